@@ -1,0 +1,81 @@
+#include "base/allocator.h"
+
+#ifdef HAVE_JEMALLOC
+#include <fcntl.h>
+#include <jemalloc/jemalloc.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#define CHECK_EVERY (512 * KIB)
+#define TEXT_OF(value) #value
+#define ALL_ARENAS(number, action) "arena." TEXT_OF(number) "." action
+
+/* Values are allocated by one worker and freed by another, so with an arena each, memory freed in
+ * one would sit idle while the next grew. Thread caches keep small allocations off its locks. */
+const char *malloc_conf = "narenas:1,dirty_decay_ms:2000,muzzy_decay_ms:0,lg_tcache_max:12"
+#if JEMALLOC_VERSION_MAJOR * 100 + JEMALLOC_VERSION_MINOR >= 503
+                          ",cache_oblivious:false"
+#endif
+    ;
+
+static _Atomic size_t ceiling;
+static _Atomic size_t grown;
+static _Atomic int statm = -1;
+
+size_t allocator_footprint(size_t size) {
+    return nallocx(size, 0);
+}
+
+void allocator_set_ceiling(size_t bytes) {
+    if (statm < 0)
+        statm = open("/proc/self/statm", O_RDONLY | O_CLOEXEC);
+    ceiling = bytes;
+}
+
+size_t allocator_resident(void) {
+    char text[128];
+    ssize_t length = statm < 0 ? -1 : pread(statm, text, sizeof text - 1, 0);
+    if (length <= 0)
+        return 0;
+    text[length] = '\0';
+    char *second_field = NULL;
+    strtoull(text, &second_field, 10);
+    return (size_t)strtoull(second_field, NULL, 10) * (size_t)getpagesize();
+}
+
+static size_t purge_above_ceiling(void) {
+    size_t resident = allocator_resident();
+    if (resident <= ceiling)
+        return resident;
+    mallctl(ALL_ARENAS(MALLCTL_ARENAS_ALL, "purge"), NULL, NULL, NULL, 0);
+    return allocator_resident();
+}
+
+void allocator_note_growth(size_t bytes) {
+    size_t before = atomic_fetch_add_explicit(&grown, bytes, memory_order_relaxed);
+    if (before / CHECK_EVERY != (before + bytes) / CHECK_EVERY)
+        purge_above_ceiling();
+}
+
+int64_t allocator_trim(void) {
+    mallctl(ALL_ARENAS(MALLCTL_ARENAS_ALL, "decay"), NULL, NULL, NULL, 0);
+    size_t resident = purge_above_ceiling();
+    return resident ? (int64_t)resident - (int64_t)ceiling : INT64_MIN;
+}
+#else
+size_t allocator_footprint(size_t size) {
+    return (size + 15) & ~(size_t)15;
+}
+
+void allocator_set_ceiling(UNUSED size_t bytes) {}
+
+void allocator_note_growth(UNUSED size_t bytes) {}
+
+int64_t allocator_trim(void) {
+    return INT64_MIN;
+}
+
+size_t allocator_resident(void) {
+    return 0;
+}
+#endif

@@ -1,0 +1,31 @@
+/* Epoch-based reclamation, which lets a hit take no lock.
+ *
+ * A reader brackets its use of shared memory with epoch_enter and epoch_leave. A writer first makes
+ * memory unreachable and then retires it; it is disposed of once every reader that entered before
+ * that moment has left. A stalled reader makes writers wait in epoch_throttle, so retired memory
+ * cannot pile up. There is one domain per process, and a thread joins it on its first entry. */
+#pragma once
+#include "base/common.h"
+
+/* Lives inside the retired memory, in a part that readers do not use. */
+struct retired {
+    struct retired *next;
+    void (*dispose)(struct retired *retired);
+    uint64_t epoch;
+    size_t bytes;
+};
+
+/* These do not nest. */
+void epoch_enter(void);
+void epoch_leave(void);
+
+/* Returns the stamp that epoch_passed takes. `dispose` runs later, on any thread. */
+uint64_t epoch_retire(struct retired *retired, size_t bytes, void (*dispose)(struct retired *));
+bool epoch_passed(uint64_t stamp);
+
+/* Disposes of what no reader can see. */
+void epoch_collect(void);
+/* Collects if enough is waiting, and blocks while too much is. The caller must hold no lock, and
+ * no pointer obtained since epoch_enter: it may leave and enter again. */
+void epoch_throttle(void);
+size_t epoch_pending_bytes(void);

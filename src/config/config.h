@@ -1,0 +1,143 @@
+/* The settings, as read from flags, LARDER_* variables and the file. A config never changes once
+ * loaded: a reload makes a new one. Sizes are bytes and durations milliseconds; 0 or NULL means
+ * "not set" unless a comment says otherwise. */
+#pragma once
+#include "base/error.h"
+
+enum { THREADS_MAX = 1024, CACHES_MAX = 1024, SEGMENTS_MAX = 4096 };
+
+enum policy { POLICY_TINYLFU, POLICY_LRU, POLICY_NONE };
+enum retention { RETENTION_STRONG, RETENTION_SOFT, RETENTION_WEAK };
+enum on_error { ON_ERROR_MISS, ON_ERROR_ERROR };
+enum binding { BINDING_AUTO, BINDING_ASCII, BINDING_BINARY };
+
+struct string_list {
+    char **items;
+    size_t count;
+};
+
+/* The settings that [server] and [cache] share. */
+struct store_config {
+    uint64_t memory;
+    uint64_t max_items;
+    enum policy policy;
+    uint64_t segments; /* a power of two, or 0 for automatic */
+    uint64_t initial_items;
+};
+
+struct cache_config {
+    char *name;
+    char *prefix; /* "" for the default cache */
+    /* True if the section sets anything in `store`, or is soft. Otherwise its entries live in the
+     * store that [server] describes. */
+    bool own_store;
+    struct store_config store;
+    enum retention retention;
+    int64_t expire_after_write;
+    int64_t expire_after_access;
+
+    char *upstream;
+    struct string_list headers;
+    char *ca_file;
+    char *query;
+    char *write_query;
+    char *delete_query;
+    uint64_t flags; /* for loaded values whose upstream has no client flags of its own */
+    bool write_through;
+    int64_t refresh_after_write;
+    int64_t stale_if_error;
+    int64_t negative_ttl;
+    int64_t load_timeout;
+    int64_t load_wait; /* never 0, and never above load_timeout */
+    enum on_error on_error;
+    uint64_t max_loads;
+    uint64_t max_queued_loads;
+    uint64_t max_load_size; /* never 0 */
+    uint64_t pool_size;     /* connections per worker; 0 leaves it to the driver */
+    uint64_t breaker_failures;
+    int64_t breaker_cooldown;
+};
+
+struct tls_config {
+    bool enabled;
+    char *chain_cert;
+    char *key;
+    char *ca_cert;
+    char *ciphers;
+    uint64_t key_format;  /* 1 PEM, 2 DER */
+    uint64_t verify_mode; /* 0 none, 1 request, 2 require, 3 require once */
+    uint64_t min_version; /* 0 to 3, for TLS 1.0 to 1.3 */
+    uint64_t write_buffer_size;
+    bool session_cache;
+    bool kernel_tls;
+};
+
+struct config {
+    char *file;
+    struct string_list listen; /* one address each, as -l takes them; empty means loopback */
+    int64_t port;              /* 0 turns TCP off, and -1 picks a free port */
+    char *unix_socket;
+    uint64_t unix_mask;
+    uint64_t backlog;
+    char *admin; /* host:port */
+    enum binding protocol;
+    uint64_t threads;
+    uint64_t max_connections;
+    uint64_t requests_per_event; /* 0 unless -R is given */
+    int64_t idle_timeout;
+    bool maxconns_fast;
+    bool io_uring;
+
+    struct store_config store;
+    uint64_t max_item_size;
+    char *snapshot;
+
+    bool cas_enabled;
+    bool flush_enabled;
+    bool dump_enabled;
+    bool watch_enabled;
+    bool shutdown_enabled;
+    bool track_sizes;
+    char *stats_delimiter; /* -D, which also turns `stats detail` on */
+
+    char *auth_file; /* -Y */
+    bool sasl;       /* -S */
+    char *sasl_file; /* never NULL when `sasl` is set */
+    struct tls_config tls;
+
+    char *user;
+    char *pid_file;
+    char *log_file;
+    bool daemonize;
+    bool lock_memory;
+    bool core_dumps;
+    bool large_pages;
+    uint64_t verbosity;
+
+    struct cache_config *caches; /* the first is always "default" */
+    size_t cache_count;
+    struct string_list notices; /* for the log: options that were accepted and have no effect */
+    _Atomic unsigned references;
+};
+
+enum config_action { CONFIG_RUN, CONFIG_CHECK, CONFIG_HELP, CONFIG_VERSION, CONFIG_LICENSE };
+
+/* Returns a config with one reference, or NULL with the cause. It prints nothing, changes neither
+ * its arguments nor any global, and may be called again to reload. */
+struct config *config_load(int argc, char *const *argv, char *const *environment,
+                           enum config_action *action, struct error *error);
+/* Any thread. */
+struct config *config_retain(struct config *config);
+void config_release(struct config *config);
+
+/* Prints what CONFIG_HELP, CONFIG_VERSION or CONFIG_LICENSE asks for on standard output. */
+void config_print(enum config_action action);
+
+/* Visits each [server] setting under its `stats settings` name. No value is secret or empty. */
+typedef void config_visitor(void *context, const char *name, const char *value);
+void config_each_setting(const struct config *config, config_visitor *visit, void *context);
+
+bool config_cache_equal(const struct cache_config *a, const struct cache_config *b);
+/* Gives `fresh`, which is not shared yet, the running value of every setting that only a restart
+ * can change, and adds a notice for each that differed. */
+bool config_keep_fixed(struct config *fresh, const struct config *running, struct error *error);
