@@ -3,6 +3,7 @@
  * "not set" unless a comment says otherwise. */
 #pragma once
 #include "base/error.h"
+#include "base/text.h"
 
 enum { THREADS_MAX = 1024, CACHES_MAX = 1024, SEGMENTS_MAX = 4096 };
 
@@ -73,6 +74,9 @@ struct tls_config {
 };
 
 struct config {
+    /* Every path here is absolute. Those from flags and variables were taken from `directory`, the
+     * working directory of the first load, and those in the file from the file's folder. */
+    char *directory;
     char *file;
     struct string_list listen; /* one address each, as -l takes them; empty means loopback */
     int64_t port;              /* 0 turns TCP off, and -1 picks a free port */
@@ -126,8 +130,14 @@ enum config_action { CONFIG_RUN, CONFIG_CHECK, CONFIG_HELP, CONFIG_VERSION, CONF
  * its arguments nor any global, and may be called again to reload. */
 struct config *config_load(int argc, char *const *argv, char *const *environment,
                            enum config_action *action, struct error *error);
+/* config_load and config_keep_fixed in one, which is still right after a change of directory. */
+struct config *config_reload(const struct config *running, int argc, char *const *argv,
+                             char *const *environment, struct error *error);
+/* Loads `contents` as if it were the file /larder.conf, with no flags. */
+struct config *config_parse(struct text contents, char *const *environment, struct error *error);
 /* Any thread. */
 struct config *config_retain(struct config *config);
+/* Accepts NULL. */
 void config_release(struct config *config);
 
 /* Prints what CONFIG_HELP, CONFIG_VERSION or CONFIG_LICENSE asks for on standard output. */

@@ -1,0 +1,207 @@
+/* What holds between settings, and the defaults that follow from others. */
+#include <stdlib.h>
+
+#include "config/host_memory.h"
+#include "config/reading.h"
+
+static const struct option_spec *named(enum option_scope scope, const char *name) {
+    const struct option_spec *option = option_find(scope, text_of(name));
+    INVARIANT(option);
+    return option;
+}
+
+static bool given(struct reading *reading, const struct option_spec *option) {
+    return reading_origin(reading, option)->source != SOURCE_NONE;
+}
+
+/* Points the next message at the place where the setting was given. */
+static const struct option_spec *blame(struct reading *reading, enum option_scope scope,
+                                       const char *name) {
+    const struct option_spec *option = named(scope, name);
+    reading->at = *reading_origin(reading, option);
+    return option;
+}
+
+static struct spelled spell_size(uint64_t bytes) {
+    return value_spell(named(SCOPE_SERVER, "memory"), (int64_t)(bytes / KIB * KIB));
+}
+
+/* `whole` is what a percentage is a share of. */
+static bool settle_store(struct reading *reading, enum option_scope scope,
+                         struct store_config *store, uint64_t whole) {
+    const struct option_spec *memory = blame(reading, scope, "memory");
+    if (reading->at.share) {
+        store->memory = (uint64_t)((unsigned __int128)whole * reading->at.share / SHARE_WHOLE);
+        if (store->memory < (uint64_t)memory->min)
+            return reading_fail(reading, memory, "that share of %s is less than %s",
+                                spell_size(whole).text, spell_size((uint64_t)memory->min).text);
+    }
+    if (store->segments & (store->segments - 1))
+        return reading_fail(reading, blame(reading, scope, "segments"), "must be a power of two");
+    return true;
+}
+
+/* ---- [server] ---- */
+
+static bool settle_memory(struct reading *reading) {
+    struct config *config = reading->config;
+    struct host_memory host = {0};
+    const struct option_spec *memory = blame(reading, SCOPE_SERVER, "memory");
+    if (reading->at.share && !host_memory_read("", &host))
+        return reading_fail(reading, memory, "cannot tell how much memory there is; give a size");
+    if (!settle_store(reading, SCOPE_SERVER, &config->store, host.total))
+        return false;
+    const struct option_spec *item_size = blame(reading, SCOPE_SERVER, "max_item_size");
+    if (given(reading, item_size) && config->max_item_size > config->store.memory / 2)
+        return reading_fail(reading, item_size, "must be at most half of memory, which is %s",
+                            spell_size(config->store.memory).text);
+    config->max_item_size = min_u64(config->max_item_size, config->store.memory / 2);
+    return true;
+}
+
+static bool settle_sasl_file(struct reading *reading) {
+    struct config *config = reading->config;
+    if (!config->sasl)
+        return !config->sasl_file ||
+               config_notice(config, reading->error, "sasl_file has no effect without sasl (-S)");
+    if (config->sasl_file)
+        return true;
+    const char *path = reading_variable(reading, text_of("MEMCACHED_SASL_PWDB"));
+    if (!path || !*path)
+        return reading_fail(reading, blame(reading, SCOPE_SERVER, "sasl"),
+                            "needs credentials: set sasl_file or MEMCACHED_SASL_PWDB");
+    reading->at = (struct origin){.source = SOURCE_VARIABLE};
+    return reading_assign(reading, named(SCOPE_SERVER, "sasl_file"), text_of(path));
+}
+
+static bool settle_protocol(struct reading *reading) {
+    struct config *config = reading->config;
+    if (config->sasl && config->auth_file)
+        return reading_fail(reading, blame(reading, SCOPE_SERVER, "auth_file"),
+                            "needs the ascii protocol, but sasl (-S) needs binary");
+    if (!config->sasl && !config->auth_file)
+        return true;
+    enum binding needed = config->sasl ? BINDING_BINARY : BINDING_ASCII;
+    const struct option_spec *protocol = blame(reading, SCOPE_SERVER, "protocol");
+    if (given(reading, protocol) && config->protocol != needed)
+        return reading_fail(reading, protocol, "must be %s",
+                            config->sasl ? "binary with sasl (-S)" : "ascii with auth_file (-Y)");
+    config->protocol = needed;
+    return true;
+}
+
+static bool check_tls(struct reading *reading) {
+    const struct tls_config *tls = &reading->config->tls;
+    if (tls->enabled)
+        return tls->chain_cert || reading_fail(reading, blame(reading, SCOPE_SERVER, "ssl_enabled"),
+                                               "needs a certificate: set ssl_chain_cert");
+    OPTION_EACH(option) {
+        if ((option->traits & TRAIT_TLS) && given(reading, option))
+            return config_notice(reading->config, reading->error,
+                                 "TLS is off: %s has no effect without ssl_enabled (-Z)",
+                                 option->name);
+    }
+    return true;
+}
+
+static bool note_tuning(struct reading *reading) {
+    char names[1024];
+    if (reading->tuning.count == 0)
+        return true;
+    string_list_join(&reading->tuning, ", ", names, sizeof names);
+    return config_notice(reading->config, reading->error,
+                         "memcached's tuning options have no effect here: %s", names);
+}
+
+/* ---- [cache] ---- */
+
+static bool settle_prefix(struct reading *reading, struct cache_config *cache) {
+    const struct option_spec *prefix = blame(reading, SCOPE_CACHE, "prefix");
+    if (reading->cache == 0 && cache->prefix)
+        return reading_fail(reading, prefix,
+                            "the default cache takes every other key, and has none");
+    if (reading->cache == 0) {
+        cache->prefix = strdup("");
+        return cache->prefix || reading_out_of_memory(reading);
+    }
+    if (!cache->prefix) {
+        reading->at = reading->caches[reading->cache].start;
+        return reading_fail(reading, NULL, "[cache %s] needs a prefix", cache->name);
+    }
+    if (strpbrk(cache->prefix, " \t"))
+        return reading_fail(reading, prefix, "holds a blank, which no key does");
+    for (const struct cache_config *other = reading->config->caches; other < cache; other++)
+        if (strcmp(other->prefix, cache->prefix) == 0)
+            return reading_fail(reading, prefix, "is the same as that of [cache %s]", other->name);
+    return true;
+}
+
+static const struct option_spec *first_given(struct reading *reading, enum option_trait trait) {
+    OPTION_EACH(option) {
+        if ((option->traits & trait) && given(reading, option))
+            return option;
+    }
+    return NULL;
+}
+
+static bool settle_cache_store(struct reading *reading, struct cache_config *cache) {
+    const struct store_config *shared = &reading->config->store;
+    cache->own_store = first_given(reading, TRAIT_STORE) || cache->retention == RETENTION_SOFT;
+    if (!given(reading, named(SCOPE_CACHE, "policy")) && cache->own_store)
+        cache->store.policy = shared->policy;
+    if (cache->retention == RETENTION_SOFT && cache->store.policy == POLICY_NONE)
+        return reading_fail(reading, blame(reading, SCOPE_CACHE, "retention"),
+                            "soft gives entries up, which policy = none forbids");
+    return settle_store(reading, SCOPE_CACHE, &cache->store, shared->memory);
+}
+
+static bool settle_loader(struct reading *reading, struct cache_config *cache) {
+    const struct option_spec *idle = cache->upstream ? NULL : first_given(reading, TRAIT_LOADER);
+    if (idle)
+        return reading_fail(reading, blame(reading, SCOPE_CACHE, idle->name),
+                            "needs an upstream, and [cache %s] has none", cache->name);
+    const struct option_spec *wait = blame(reading, SCOPE_CACHE, "load_wait");
+    if (cache->load_wait > cache->load_timeout)
+        return reading_fail(reading, wait, "must be at most load_timeout, which is %s",
+                            value_spell(wait, cache->load_timeout).text);
+    if (!given(reading, wait))
+        cache->load_wait = cache->load_timeout;
+    if (!given(reading, named(SCOPE_CACHE, "max_load_size")))
+        cache->max_load_size = max_u64(cache->max_load_size, reading->config->max_item_size);
+    if (cache->expire_after_write == 0 || cache->refresh_after_write < cache->expire_after_write)
+        return true;
+    return config_notice(reading->config, reading->error,
+                         "[cache %s]: refresh_after_write has no effect, as entries expire first",
+                         cache->name);
+}
+
+static bool check_shares(struct reading *reading) {
+    const struct config *config = reading->config;
+    uint64_t assigned = 0;
+    uint64_t kept = 0;
+    for (size_t i = 0; i < config->cache_count; i++)
+        kept = config->caches[i].store.memory ? kept : MIB;
+    for (reading->cache = 0; reading->cache < config->cache_count; reading->cache++) {
+        assigned += config->caches[reading->cache].store.memory;
+        if (assigned + kept > config->store.memory)
+            return reading_fail(reading, blame(reading, SCOPE_CACHE, "memory"),
+                                "the caches' shares come to %s of the server's %s%s",
+                                spell_size(assigned).text, spell_size(config->store.memory).text,
+                                kept ? ", and must leave 1m for the caches without one" : "");
+    }
+    return true;
+}
+
+bool rules_apply(struct reading *reading) {
+    struct config *config = reading->config;
+    if (!settle_memory(reading) || !settle_protocol(reading) || !settle_sasl_file(reading) ||
+        !check_tls(reading) || !note_tuning(reading))
+        return false;
+    for (reading->cache = 0; reading->cache < config->cache_count; reading->cache++) {
+        struct cache_config *cache = &config->caches[reading->cache];
+        if (!settle_prefix(reading, cache) || !settle_cache_store(reading, cache) ||
+            !settle_loader(reading, cache))
+            return false;
+    }
+    return check_shares(reading);
+}
