@@ -1,0 +1,42 @@
+/* The addresses of one host, looked up off the worker's thread and remembered.
+ *
+ * getaddrinfo cannot be interrupted, so each lookup runs on a detached thread that nobody waits
+ * for; libraries are only ever handed numeric addresses. Known addresses stay in use while they are
+ * looked up again, and if that fails. One lookup runs at a time. Use it on one thread only. */
+#pragma once
+#include <event2/event.h>
+#include <netinet/in.h>
+
+#include "base/error.h"
+
+enum { ADDRESSES_MAX = 8 };
+
+struct addresses {
+    size_t count;
+    char items[ADDRESSES_MAX][INET6_ADDRSTRLEN + 16]; /* with room for "%" and an interface */
+};
+
+struct resolver {
+    struct event_base *base;
+    const char *host;
+    struct event *notify;
+    struct lookup *lookup;
+    struct addresses addresses;
+    int64_t fresh_until;
+    bool literal;
+    bool failed;
+    struct error error;
+};
+
+enum resolver_status { RESOLVER_READY, RESOLVER_WAITING, RESOLVER_FAILED };
+
+/* `host` and `notify` outlive the resolver. An IP address stands for itself, and a NULL host,
+ * for an upstream that needs no lookup, has one empty address. */
+void resolver_init(struct resolver *resolver, struct event_base *base, const char *host,
+                   struct event *notify);
+/* READY: `addresses` has at least one. WAITING: ask again when `notify` is activated. FAILED:
+ * `error` says why, and the next call tries anew. */
+enum resolver_status resolver_poll(struct resolver *resolver);
+/* Says that the addresses did not work, so that the next poll looks them up again. */
+void resolver_doubt(struct resolver *resolver);
+void resolver_destroy(struct resolver *resolver);
