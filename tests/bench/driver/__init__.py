@@ -1,0 +1,1 @@
+"""Runs servers and the load generator, and keeps and prints what was measured."""
