@@ -1,0 +1,22 @@
+/* The memory of blocks, shared by all stores. It is cut from 2 MiB chunks on huge pages. A few free
+ * blocks are kept ready; the pages of the rest go back to the system, so that memory can pass from
+ * blocks to blobs. Any thread may call. */
+#pragma once
+#include "base/common.h"
+
+enum {
+    BLOCK_SHIFT = 16,
+    BLOCK_SIZE = 1 << BLOCK_SHIFT,
+    BLOCK_HEADER = 48, /* the pool's own; items follow */
+};
+
+struct pool;
+
+struct pool *pool_create(void);
+/* Every block must have been retired, and no reader may be in an epoch. */
+void pool_destroy(struct pool *pool);
+
+/* NULL when the allocator refuses. */
+char *pool_take(struct pool *pool);
+/* Takes the block back once readers are done with it. Returns the epoch stamp. */
+uint64_t pool_retire(char *block);

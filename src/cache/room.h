@@ -1,0 +1,19 @@
+/* Whether a segment has room: what it is charged, against what it has leased from the store's
+ * quotas. Before it says that something must be evicted, it tries all else: flushed items, a larger
+ * lease, the cleaner, and an overdraft if the segment has less than its share. Calls that take a
+ * segment need its lock. */
+#pragma once
+#include "cache/segment.h"
+
+uint64_t room_charge(const struct segment *segment);
+/* An estimate, from the items that it holds now. */
+uint64_t room_entries_when_full(const struct segment *segment);
+
+/* True if an item must be evicted. Items may have moved. */
+bool room_needed(struct segment *segment);
+/* Whether that much more fits without evicting. Items may have moved. */
+bool room_available(struct segment *segment, int64_t bytes, int64_t entries);
+/* Cleans if the holes have outgrown their share. Returns whether it did. */
+bool room_tidy(struct segment *segment);
+/* Returns what the segment no longer needs of its leases, unlocks it, and repays any overdraft. */
+void room_unlock(struct segment *segment);
