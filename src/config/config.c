@@ -20,6 +20,9 @@ static bool read_contents(struct reading *reading, struct text bytes) {
         return reading_fail(reading, NULL, "%s", cause.text);
     struct text contents = text_of(decoded);
     bool valid = file_read(reading, contents) && variables_note_unknown(reading, contents);
+    if (valid && scan_trim(contents).length == 0)
+        valid =
+            config_notice(reading->config, reading->error, "%s is empty", reading->config->file);
     free(decoded);
     return valid;
 }

@@ -29,22 +29,36 @@ static bool is_comment_or_empty(struct text text) {
 
 enum mark { MARK_TEXT, MARK_COMMENT, MARK_AMBIGUOUS };
 
-/* Judges the ";" or "#" at `at`, which is outside quotes. */
-static enum mark judge_mark(const struct option_spec *option, struct text value, size_t at) {
-    struct text after = scan_skip(value, at + 1);
-    if (option_is_numeric(option))
-        return MARK_COMMENT;
-    if (!scan_ends_in_blank(scan_first(value, at)))
-        return MARK_TEXT;
-    if (option->type == TYPE_SQL && value.data[at] == '#')
+static enum mark judge_in_sql(char mark, struct text after) {
+    static const char *const verbs[] = {"select", "insert", "update", "delete",
+                                        "merge",  "call",   "notify", "commit"};
+    if (mark == '#')
         return scan_accept(&after, ">") || scan_accept(&after, "-") ? MARK_TEXT : MARK_AMBIGUOUS;
-    if (option->type != TYPE_HEADERS || after.length == 0)
-        return MARK_COMMENT;
-    if (!scan_is_one_of(after.data[0], " \t"))
+    after = scan_trim(after);
+    struct text word = scan_word(&after, false, "");
+    for (size_t i = 0; i < COUNT_OF(verbs); i++)
+        if (option_names_equal(word, verbs[i]))
+            return MARK_AMBIGUOUS;
+    return MARK_COMMENT;
+}
+
+/* "#1" and "; q=0.9" could well be part of a header. */
+static enum mark judge_in_header(struct text after) {
+    if (after.length > 0 && !scan_is_one_of(after.data[0], " \t"))
         return MARK_AMBIGUOUS;
     after = scan_trim(after);
     scan_word(&after, true, "_-");
     return scan_accept(&after, "=") ? MARK_AMBIGUOUS : MARK_COMMENT;
+}
+
+/* Judges the ";" or "#" at `at`, which is outside quotes. */
+static enum mark judge_mark(const struct option_spec *option, struct text value, size_t at) {
+    struct text after = scan_skip(value, at + 1);
+    if (!option_is_numeric(option) && !scan_ends_in_blank(scan_first(value, at)))
+        return MARK_TEXT;
+    if (option->type == TYPE_SQL)
+        return judge_in_sql(value.data[at], after);
+    return option->type == TYPE_HEADERS ? judge_in_header(after) : MARK_COMMENT;
 }
 
 static bool cut_comment(struct reading *reading, const struct option_spec *option,
