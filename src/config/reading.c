@@ -1,6 +1,7 @@
 #include "config/reading.h"
 
 #include <ctype.h>
+#include <errno.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -126,7 +127,7 @@ bool reading_begin(struct reading *reading, const char *directory) {
     set_defaults(SCOPE_SERVER, config);
     /* Without a working directory, only relative paths are refused. */
     config->directory = directory ? strdup(directory) : getcwd(NULL, 0);
-    if (directory && !config->directory)
+    if (!config->directory && errno == ENOMEM)
         return reading_out_of_memory(reading);
     return reading_open_cache(reading, text_of("default"));
 }
