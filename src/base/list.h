@@ -40,6 +40,6 @@ static inline struct list *list_pop(struct list *list) {
 }
 
 /* The body may remove or free the current node, and no other. */
-#define LIST_EACH(node, list)                                                                      \
-    for (struct list * (node) = (list)->next, *node##_next = (node)->next; (node) != (list);       \
+#define LIST_EACH(node, head)                                                                      \
+    for (struct list * (node) = (head)->next, *node##_next = (node)->next; (node) != (head);       \
          (node) = node##_next, node##_next = (node)->next)

@@ -10,6 +10,7 @@ extern const struct upstream_driver postgresql_driver;
 /* Causes that every driver words alike. */
 #define CAUSE_TOO_LARGE "the value is larger than max_load_size"
 #define CAUSE_NO_MEMORY "out of memory"
+#define CAUSE_RUBBISH "the reply does not follow the protocol"
 
 /* The longest lifetime a driver reports, in seconds: beyond any clock, yet far from overflow. */
 #define TTL_SECONDS_MAX ((int64_t)1 << 40)

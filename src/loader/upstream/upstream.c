@@ -8,6 +8,16 @@
 #else
 #define HTTP_DRIVER NULL
 #endif
+#ifdef HAVE_HIREDIS
+#define REDIS_DRIVER (&redis_driver)
+#else
+#define REDIS_DRIVER NULL
+#endif
+#ifdef HAVE_LIBPQ
+#define POSTGRESQL_DRIVER (&postgresql_driver)
+#else
+#define POSTGRESQL_DRIVER NULL
+#endif
 
 enum setting_group { HEADERS = 1, CA_FILE = 2, QUERIES = 4 };
 
@@ -19,6 +29,10 @@ static const struct scheme {
 } schemes[] = {
     {"http", HTTP_DRIVER, "libcurl", HEADERS},
     {"https", HTTP_DRIVER, "libcurl", HEADERS | CA_FILE},
+    {"memcached", &memcached_driver, NULL, 0},
+    {"redis", REDIS_DRIVER, "hiredis", 0},
+    {"postgresql", POSTGRESQL_DRIVER, "libpq", QUERIES},
+    {"postgres", POSTGRESQL_DRIVER, "libpq", QUERIES},
 };
 
 static const struct scheme *find_scheme(const char *url, struct error *error) {

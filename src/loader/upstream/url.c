@@ -45,9 +45,9 @@ static bool parse_credentials(struct url *url, const char *start, const char *en
            decode_credential(url->password, colon ? colon + 1 : end, end, error);
 }
 
-static bool valid_host(const char *host, bool bracketed) {
+bool url_valid_host(const char *host) {
     struct in6_addr address;
-    if (bracketed)
+    if (strchr(host, ':'))
         return inet_pton(AF_INET6, host, &address) == 1;
     for (const char *at = host; *at; at++)
         if (!isalnum((unsigned char)*at) && !strchr("-._", *at))
@@ -62,7 +62,7 @@ static bool parse_host_and_port(struct url *url, struct text rest, struct error 
     if (length <= URL_HOST_MAX)
         memcpy(url->host, rest.data, length);
     rest = (struct text){rest.data + length, rest.length - length};
-    if (!valid_host(url->host, bracketed) || (bracketed && !take_word(&rest, "]")))
+    if (!url_valid_host(url->host) || (bracketed && !take_word(&rest, "]")))
         return error_set(error, "upstream: the URL needs a host name in ASCII or an IP address");
     if (!rest.length)
         return true;

@@ -15,6 +15,8 @@ struct url {
 
 /* Reads scheme://[user[:password]@]host[:port][path]. The error never quotes the URL. */
 bool url_parse(struct url *url, const char *string, uint16_t default_port, struct error *error);
+/* A name in ASCII, or an IP address without brackets. */
+bool url_valid_host(const char *host);
 
 /* Checks that the template has a placeholder and no other braces. */
 bool url_check_template(const char *template, struct error *error);

@@ -1,0 +1,161 @@
+/* memcached's and Redis's replies, however they are split, and whatever is wrong with them. */
+#include "base/budget.h"
+#include "base/hash.h"
+#include "loader/upstream/decoder.h"
+#include "loader/upstream/drivers.h"
+#include "suite.h"
+
+enum { LIMIT = 5, RUBBISH = -1 };
+
+#define MEMCACHED &memcached_dialect
+#define REDIS &redis_dialect
+#define QUEUED "+OK\r\n+QUEUED\r\n+QUEUED\r\n"
+#define FOREVER UPSTREAM_NO_TTL
+
+static const struct exchange {
+    const struct dialect *dialect;
+    const char *bytes;
+    int status;
+    enum upstream_operation operation;
+    const char *value;
+    int64_t ttl;
+} exchanges[] = {
+    {MEMCACHED, "VA 5 f1 t9\r\na\r\nbc\r\n", UPSTREAM_OK, .value = "a\r\nbc", .ttl = 9000},
+    {MEMCACHED, "VA 0 f0 t-1\r\n\r\n", UPSTREAM_OK, .value = "", .ttl = FOREVER},
+    {MEMCACHED, "VA 1 t9223372036854775807\r\nv\r\n", UPSTREAM_OK, .value = "v",
+     .ttl = TTL_SECONDS_MAX * 1000},
+    {MEMCACHED, "VA 1 X t9 W\r\nv\r\n", UPSTREAM_OK, .value = "v", .ttl = 0},
+    {MEMCACHED, "EN\r\n", .status = UPSTREAM_NOT_FOUND},
+    {MEMCACHED, "VA 6\r\n", .status = UPSTREAM_REFUSED},
+    {MEMCACHED, "SERVER_ERROR busy\r\n", .status = UPSTREAM_FAILED},
+    {MEMCACHED, "NS\r\n", UPSTREAM_REFUSED, .operation = UPSTREAM_WRITE},
+    {MEMCACHED, "NF\r\n", UPSTREAM_OK, .operation = UPSTREAM_DELETE},
+    {MEMCACHED, "VA 1\r\nv\r\n", RUBBISH, .operation = UPSTREAM_WRITE},
+    {MEMCACHED, "VA 1\r\nvv\r\n", .status = RUBBISH},
+    {MEMCACHED, "VA 18446744073709551615\r\n", .status = RUBBISH},
+    {MEMCACHED, "VA 1 f4294967296\r\n", .status = RUBBISH},
+    {MEMCACHED, "HD\r\n", .status = RUBBISH},
+    {MEMCACHED, "EN\n", .status = RUBBISH},
+    {MEMCACHED, "ERROR\r\n", .status = RUBBISH},
+#ifdef HAVE_HIREDIS
+    {REDIS, QUEUED "*2\r\n:7\r\n$5\r\n$-1\r\n\r\n", UPSTREAM_OK, .value = "$-1\r\n", .ttl = 7},
+    {REDIS, QUEUED "*2\r\n:-1\r\n$0\r\n\r\n", UPSTREAM_OK, .value = "", .ttl = FOREVER},
+    {REDIS, QUEUED "*2\r\n:-2\r\n$1\r\nv\r\n", UPSTREAM_OK, .value = "v", .ttl = 0},
+    {REDIS, QUEUED "*2\r\n:-2\r\n$-1\r\n", .status = UPSTREAM_NOT_FOUND},
+    {REDIS, QUEUED "*2\r\n:-1\r\n$536870912\r\n", .status = UPSTREAM_REFUSED},
+    {REDIS, QUEUED "*2\r\n:-1\r\n-WRONGTYPE no\r\n", .status = UPSTREAM_REFUSED},
+    {REDIS, "+OK\r\n-LOADING a\r\n-LOADING a\r\n-EXECABORT\r\n", .status = UPSTREAM_FAILED},
+    {REDIS, "-OOM full\r\n", UPSTREAM_REFUSED, .operation = UPSTREAM_WRITE},
+    {REDIS, ":0\r\n", UPSTREAM_OK, .operation = UPSTREAM_DELETE},
+    {REDIS, ":0\r\n", RUBBISH, .operation = UPSTREAM_WRITE},
+    {REDIS, "-ERR unknown command\r\n", .status = RUBBISH},
+    {REDIS, QUEUED "*2000000000\r\n", .status = RUBBISH},
+    {REDIS, QUEUED "*2\r\n*2\r\n", .status = RUBBISH},
+    {REDIS, QUEUED "*2\r\n:1\r\n:1\r\n", .status = RUBBISH},
+    {REDIS, QUEUED "*2\r\n:1\r\n$-7\r\n", .status = RUBBISH},
+#endif
+};
+
+static enum decoded feed(struct decoder *decoder, enum upstream_operation operation,
+                         struct text bytes, size_t piece_size) {
+    struct upstream_request request = {.operation = operation};
+    enum decoded outcome = DECODED_NOTHING;
+    for (size_t at = 0; at < bytes.length && outcome == DECODED_NOTHING; at += piece_size) {
+        struct text piece = {bytes.data + at, min_u64(piece_size, bytes.length - at)};
+        outcome = decoder_feed(decoder, &request, &piece);
+    }
+    return outcome;
+}
+
+static void expect(struct decoder *decoder, const struct exchange *exchange, size_t piece_size) {
+    enum decoded outcome = feed(decoder, exchange->operation, text_of(exchange->bytes), piece_size);
+    const struct upstream_reply *reply = &decoder->reply;
+    ck_assert_int_ne(outcome, DECODED_NOTHING);
+    ck_assert_int_eq(outcome == DECODED_RUBBISH ? RUBBISH : (int)reply->status, exchange->status);
+    if (exchange->status == RUBBISH || exchange->status >= UPSTREAM_REFUSED)
+        ck_assert_ptr_nonnull(reply->cause);
+    if (exchange->value) {
+        ck_assert(
+            text_is((struct text){reply->value->data, reply->value->length}, exchange->value));
+        ck_assert_int_eq(reply->ttl, exchange->ttl);
+    }
+    decoder_next(decoder);
+}
+
+START_TEST(a_reply_means_the_same_however_it_is_split) {
+    const struct exchange *exchange = &exchanges[_i];
+    for (size_t piece_size = 1; piece_size <= strlen(exchange->bytes); piece_size++) {
+        struct decoder decoder;
+        decoder_init(&decoder, exchange->dialect, LIMIT);
+        expect(&decoder, exchange, piece_size);
+        if (exchange->status != RUBBISH && !decoder.value_left)
+            expect(&decoder, exchange, piece_size);
+        decoder_destroy(&decoder);
+    }
+}
+END_TEST
+
+START_TEST(a_value_without_memory_is_refused_and_skipped) {
+    struct decoder decoder;
+    decoder_init(&decoder, MEMCACHED, LIMIT);
+    budget_set_limit(0);
+    expect(&decoder, &(struct exchange){.bytes = "VA 4\r\n", .status = UPSTREAM_REFUSED}, 1);
+    budget_set_limit(SIZE_MAX);
+    expect(&decoder, &(struct exchange){.bytes = "EN\r\n\r\nVA 1 t0\r\nv\r\n", .value = "v"}, 1);
+    decoder_destroy(&decoder);
+}
+END_TEST
+
+START_TEST(an_endless_line_is_rubbish) {
+    char line[DECODER_LINE_MAX + 1];
+    struct decoder decoder;
+    memset(line, 'x', sizeof line);
+    decoder_init(&decoder, MEMCACHED, LIMIT);
+    ck_assert_int_eq(feed(&decoder, UPSTREAM_LOAD, (struct text){line, sizeof line}, 100),
+                     DECODED_RUBBISH);
+    decoder_destroy(&decoder);
+}
+END_TEST
+
+START_TEST(a_damaged_reply_keeps_to_the_limit_and_leaks_nothing) {
+    static const char alphabet[] = "0129-+:$* \r\nVft";
+    uint64_t random = 1;
+    for (int round = 0; round < 20000; round++) {
+        const struct exchange *exchange = &exchanges[random_next(&random) % COUNT_OF(exchanges)];
+        char bytes[128];
+        size_t length = (size_t)(stpcpy(bytes, exchange->bytes) - bytes);
+        for (int changes = 0; changes <= round % 3; changes++)
+            bytes[random_next(&random) % length] = alphabet[random_next(&random) % sizeof alphabet];
+        struct decoder decoder;
+        decoder_init(&decoder, exchange->dialect, LIMIT);
+        enum decoded outcome = feed(&decoder, exchange->operation, (struct text){bytes, length}, 7);
+        if (outcome == DECODED_REPLY && exchange->operation == UPSTREAM_LOAD &&
+            decoder.reply.status == UPSTREAM_OK)
+            ck_assert_uint_le(decoder.reply.value->length, LIMIT);
+        decoder_destroy(&decoder);
+    }
+    ck_assert_uint_eq(budget_used(), 0);
+}
+END_TEST
+
+#ifdef HAVE_HIREDIS
+START_TEST(a_refused_login_is_not_quoted) {
+    struct decoder decoder;
+    struct text input = text_of("-ERR unknown command 'AUTH', with args 'hunter2'\r\n");
+    decoder_init(&decoder, REDIS, LIMIT);
+    ck_assert_int_eq(decoder_feed(&decoder, NULL, &input), DECODED_RUBBISH);
+    ck_assert_str_eq(decoder.reply.cause, "authentication failed: ERR");
+    decoder_destroy(&decoder);
+}
+END_TEST
+#endif
+
+void suite_fill(TCase *tests) {
+    tcase_add_loop_test(tests, a_reply_means_the_same_however_it_is_split, 0, COUNT_OF(exchanges));
+    tcase_add_test(tests, a_value_without_memory_is_refused_and_skipped);
+    tcase_add_test(tests, an_endless_line_is_rubbish);
+    tcase_add_test(tests, a_damaged_reply_keeps_to_the_limit_and_leaks_nothing);
+#ifdef HAVE_HIREDIS
+    tcase_add_test(tests, a_refused_login_is_not_quoted);
+#endif
+}
