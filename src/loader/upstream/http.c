@@ -95,13 +95,13 @@ static int on_socket_change(CURL *easy UNUSED, curl_socket_t socket, int wanted,
     return 0;
 }
 
+/* Even a delay of 0 waits for the loop's next turn, so that a quick origin cannot starve clients.
+ */
 static int on_timer_change(CURLM *multi UNUSED, long milliseconds, void *context) {
     struct http_client *client = context;
     struct timeval delay = clock_timeval(milliseconds);
     if (milliseconds < 0)
         event_del(client->timer);
-    else if (milliseconds == 0)
-        event_active(client->timer, EV_TIMEOUT, 0);
     else
         event_add(client->timer, &delay);
     return 0;

@@ -151,7 +151,7 @@ static bool set_fixed_options(struct http_transfer *transfer) {
 
 /* What libcurl and OpenSSL hold for a handle and its connection. */
 static size_t footprint_of(const struct http_origin *origin) {
-    return (origin->secure ? 96 : 32) * KIB;
+    return (origin->secure ? 64 : 32) * KIB;
 }
 
 struct http_transfer *http_transfer_create(const struct http_origin *origin) {
