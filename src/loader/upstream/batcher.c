@@ -40,7 +40,7 @@ static void move_call(struct batcher_call *call, struct list *position,
 static void fail_later(struct batcher *batcher, struct batcher_call *call,
                        enum upstream_status status, const char *cause) {
     call->status = status;
-    snprintf(call->cause, sizeof call->cause, "%s", cause);
+    snprintf(call->cause, sizeof call->cause, "%.*s", CAUSE_SIZE - 1, cause);
     move_call(call, &batcher->failures, NULL);
     schedule(batcher);
 }
