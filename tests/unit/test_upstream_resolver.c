@@ -148,6 +148,20 @@ static void finish_lookup(struct resolver *resolver) {
         event_base_loop(base, EVLOOP_ONCE);
 }
 
+START_TEST(a_failure_that_nobody_waited_for_is_forgotten) {
+    struct event *notify = event_new(base, -1, 0, ignore, NULL);
+    struct resolver resolver;
+    resolver_init(&resolver, base, "upstream.test", notify);
+    name_exists = false;
+    for (int round = 0; round < 2; round++) {
+        ck_assert_int_eq(resolver_poll(&resolver), RESOLVER_WAITING);
+        finish_lookup(&resolver);
+    }
+    resolver_destroy(&resolver);
+    event_free(notify);
+}
+END_TEST
+
 START_TEST(old_addresses_serve_during_a_new_lookup_and_after_its_failure) {
     struct event *notify = event_new(base, -1, 0, ignore, NULL);
     struct resolver resolver;
@@ -173,5 +187,6 @@ void suite_fill(TCase *tests) {
     tcase_add_loop_test(tests, a_hung_lookup_blocks_neither_cancel_nor_close, 0, COUNT_OF(schemes));
     tcase_add_loop_test(tests, a_failed_lookup_is_named_and_tried_again, 0, COUNT_OF(schemes));
     tcase_add_loop_test(tests, one_lookup_leads_to_the_address_that_answers, 0, COUNT_OF(schemes));
+    tcase_add_test(tests, a_failure_that_nobody_waited_for_is_forgotten);
     tcase_add_test(tests, old_addresses_serve_during_a_new_lookup_and_after_its_failure);
 }

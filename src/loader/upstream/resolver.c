@@ -77,7 +77,9 @@ static void on_lookup_finished(evutil_socket_t wake UNUSED, short events UNUSED,
     }
     resolver->fresh_until = clock_after(clock_now(), FRESH_MILLISECONDS);
     abandon_lookup(resolver);
-    event_active(resolver->notify, 0, 0);
+    /* Called, not activated, so that a failure is heard now or never: later it would be stale. */
+    event_get_callback(resolver->notify)(-1, 0, event_get_callback_arg(resolver->notify));
+    resolver->failed = false;
 }
 
 /* The thread takes no signals, which belong to the server. */

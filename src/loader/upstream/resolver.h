@@ -34,7 +34,7 @@ enum resolver_status { RESOLVER_READY, RESOLVER_WAITING, RESOLVER_FAILED };
  * for an upstream that needs no lookup, has one empty address. */
 void resolver_init(struct resolver *resolver, struct event_base *base, const char *host,
                    struct event *notify);
-/* READY: `addresses` has at least one. WAITING: ask again when `notify` is activated. FAILED:
+/* READY: `addresses` has at least one. WAITING: ask again from `notify`'s callback. FAILED:
  * `error` says why, and the next call tries anew. */
 enum resolver_status resolver_poll(struct resolver *resolver);
 /* Says that the addresses did not work, so that the next poll looks them up again. */

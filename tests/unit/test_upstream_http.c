@@ -1,0 +1,112 @@
+/* The HTTP driver's use of memory, against libevent's HTTP server on the same loop. */
+#include <event2/buffer.h>
+#include <event2/http.h>
+#include <netinet/in.h>
+#include <stdio.h>
+
+#include "base/budget.h"
+#include "loader/upstream/drivers.h"
+#include "suite.h"
+
+enum { BURST = 16 };
+
+static struct event_base *base;
+static struct evhttp *origin;
+static char url[64];
+static struct cache_config config = {.upstream = url, .max_load_size = MIB, .max_loads = BURST};
+static const struct upstream_driver *driver;
+static struct upstream_client *client;
+static int outcomes[UPSTREAM_FAILED + 1];
+static int outstanding;
+
+static void serve(struct evhttp_request *request, void *context UNUSED) {
+    evbuffer_add(evhttp_request_get_output_buffer(request), "value", strlen("value"));
+    evhttp_send_reply(request, HTTP_OK, "OK", NULL);
+}
+
+static void on_done(struct upstream_request *request UNUSED, const struct upstream_reply *reply) {
+    outcomes[reply->status]++;
+    outstanding--;
+}
+
+static void load(int count) {
+    struct upstream_request requests[BURST];
+    for (outstanding = 0; outstanding < count; outstanding++) {
+        requests[outstanding] =
+            (struct upstream_request){.key = text_of("k"), .id = text_of("k"), .done = on_done};
+        ck_assert(driver->submit(client, &requests[outstanding]));
+    }
+    while (outstanding)
+        event_base_loop(base, EVLOOP_ONCE);
+}
+
+static int collect_timer(const struct event_base *owner UNUSED, const struct event *event,
+                         void *context) {
+    const struct event ***end = context;
+    if (event_get_fd(event) < 0)
+        *(*end)++ = event;
+    return 0;
+}
+
+static void let_timers_run_out(void) {
+    const struct event *timers[4 * BURST];
+    const struct event **end = timers;
+    event_base_foreach_event(base, collect_timer, (void *)&end);
+    while (end > timers)
+        event_active((struct event *)*--end, EV_TIMEOUT, 0);
+    event_base_loop(base, EVLOOP_NONBLOCK);
+}
+
+static bool start(void) {
+    struct sockaddr_in address = {0};
+    socklen_t size = sizeof address;
+    struct error error;
+    base = event_base_new();
+    origin = evhttp_new(base);
+    evhttp_set_gencb(origin, serve, NULL);
+    int socket = evhttp_bound_socket_get_fd(evhttp_bind_socket_with_handle(origin, "127.0.0.1", 0));
+    ck_assert(!getsockname(socket, (struct sockaddr *)&address, &size));
+    snprintf(url, sizeof url, "http://127.0.0.1:%u/{key}", ntohs(address.sin_port));
+    driver = upstream_prepare(&config, &error);
+    client = driver ? driver->open(base, &config) : NULL;
+    return client != NULL;
+}
+
+static void stop(void) {
+    driver->close(client);
+    evhttp_free(origin);
+    event_base_free(base);
+    ck_assert_uint_eq(budget_used(), 0);
+}
+
+START_TEST(what_a_burst_left_behind_is_given_back) {
+    ck_assert(start());
+    load(BURST);
+    size_t after_burst = budget_used();
+    let_timers_run_out();
+    ck_assert_uint_eq(budget_used(), after_burst);
+    let_timers_run_out();
+    load(1);
+    ck_assert_uint_gt(budget_used(), 0);
+    ck_assert_uint_eq(budget_used(), after_burst / BURST);
+    ck_assert_int_eq(outcomes[UPSTREAM_OK], BURST + 1);
+    stop();
+}
+END_TEST
+
+START_TEST(a_body_without_memory_is_refused) {
+    ck_assert(start());
+    budget_set_limit(0);
+    load(1);
+    ck_assert_int_eq(outcomes[UPSTREAM_REFUSED], 1);
+    budget_set_limit(SIZE_MAX);
+    load(1);
+    ck_assert_int_eq(outcomes[UPSTREAM_OK], 1);
+    stop();
+}
+END_TEST
+
+void suite_fill(TCase *tests) {
+    tcase_add_test(tests, what_a_burst_left_behind_is_given_back);
+    tcase_add_test(tests, a_body_without_memory_is_refused);
+}
