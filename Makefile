@@ -18,7 +18,7 @@ WITH_LIBPQ ?= $(call found,libpq)
 WITH_URING ?= $(call found,liburing)
 WITH_JEMALLOC ?= $(if $(SANITIZE),no,yes)
 
-PACKAGES := libevent_core libevent_extra openssl libxxhash inih
+PACKAGES := libevent_core libevent_extra openssl libxxhash
 DEFINES := -D_GNU_SOURCE $(if $(PORTABLE),-DLARDER_PORTABLE)
 define optional
 ifeq ($$(WITH_$(1)),yes)

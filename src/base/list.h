@@ -39,6 +39,17 @@ static inline struct list *list_pop(struct list *list) {
     return node;
 }
 
+/* Appends every node of `from`, which is left empty. */
+static inline void list_move_all(struct list *to, struct list *from) {
+    if (list_empty(from))
+        return;
+    from->next->previous = to->previous;
+    to->previous->next = from->next;
+    from->previous->next = to;
+    to->previous = from->previous;
+    list_init(from);
+}
+
 /* The body may remove or free the current node, and no other. */
 #define LIST_EACH(node, head)                                                                      \
     for (struct list * (node) = (head)->next, *node##_next = (node)->next; (node) != (head);       \

@@ -104,3 +104,17 @@ char *text_percent_encode(char *out, struct text bytes) {
     *at = '\0';
     return out;
 }
+
+bool text_is_word(struct text text) {
+    for (size_t i = 0; i < text.length; i++)
+        if ((unsigned char)text.data[i] <= ' ' || text.data[i] == 0x7f)
+            return false;
+    return true;
+}
+
+char *text_as_word(char *out, struct text bytes) {
+    if (!text_is_word(bytes))
+        return text_percent_encode(out, bytes);
+    *text_put(out, bytes) = '\0';
+    return out;
+}

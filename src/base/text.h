@@ -25,6 +25,12 @@ static inline bool text_is(struct text text, const char *string) {
     return text_equal(text, text_of(string));
 }
 
+/* Orders by bytes, as memcmp does, and a prefix before what it begins. */
+static inline int text_compare(struct text a, struct text b) {
+    int order = memcmp(a.data, b.data, min_u64(a.length, b.length));
+    return order ? order : (a.length > b.length) - (a.length < b.length);
+}
+
 static inline bool text_starts_with(struct text text, struct text prefix) {
     return text.length >= prefix.length && memcmp(text.data, prefix.data, prefix.length) == 0;
 }
@@ -48,3 +54,7 @@ static inline char *text_put(char *out, struct text text) {
 size_t text_from_base64(char *out, struct text text);
 /* Escapes all but letters, digits and "-._~", adds a NUL, and returns `out`. */
 char *text_percent_encode(char *out, struct text bytes);
+/* Whether it can stand in a line as it is: it has no space and no control character. */
+bool text_is_word(struct text text);
+/* As text_percent_encode, but a word is left as it is. */
+char *text_as_word(char *out, struct text bytes);

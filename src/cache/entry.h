@@ -8,10 +8,9 @@
 #define ENTRY_INLINE_MAX 4095
 
 enum entry_mark {
-    ENTRY_STALE = 1,      /* invalidated by the meta protocol, and served with X */
-    ENTRY_LEASED = 2,     /* a client has won the right to recompute it */
-    ENTRY_BINARY_KEY = 4, /* shown in base64 */
-    ENTRY_ABSENT = 8,     /* no value: the upstream said "not found" */
+    ENTRY_STALE = 1,  /* invalidated by the meta protocol, and served with X */
+    ENTRY_LEASED = 2, /* a client has won the right to recompute it */
+    ENTRY_ABSENT = 4, /* no value: the upstream said "not found" */
 };
 
 /* When a store fills this in, its pointers are good until the caller leaves its epoch. */
@@ -30,19 +29,26 @@ struct entry {
 
     /* Each of these takes room only when it is not zero. */
     uint8_t marks;
-    uint8_t failures; /* refreshes that failed in a row; kept only with `retry_at` */
+    uint8_t failures; /* refreshes that failed in a row */
     uint16_t cache;   /* the named cache that it belongs to */
     uint32_t idle;    /* milliseconds it lives after an access */
     uint32_t grace;   /* milliseconds it is kept after expiry, to stand in for a failed load */
+    int64_t cutoff;   /* from expire_after_write; apart from `deadline`, which touch can move */
     int64_t written;
     int64_t retry_at; /* no refresh starts before this */
     uint64_t owner;   /* the connection that a weak entry goes with */
     struct text validator;
 };
 
+/* When it expires, however often it is read. */
+static inline int64_t entry_deadline(const struct entry *entry) {
+    return entry->cutoff ? min_i64(entry->deadline, entry->cutoff) : entry->deadline;
+}
+
 /* The first moment at which it may not be served. */
 static inline int64_t entry_expiry(const struct entry *entry) {
-    return entry->idle ? min_i64(entry->deadline, entry->accessed + entry->idle) : entry->deadline;
+    int64_t deadline = entry_deadline(entry);
+    return entry->idle ? min_i64(deadline, entry->accessed + entry->idle) : deadline;
 }
 
 /* The first moment at which it is of no use at all. */

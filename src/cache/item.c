@@ -12,8 +12,9 @@ _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__,
     X(0x04, idle, 4)                                                                               \
     X(0x08, grace, 4)                                                                              \
     X(0x10, written, 5)                                                                            \
-    X(0x20, retry_at, 5)                                                                           \
-    X(0x20, failures, 1)                                                                           \
+    X(0x02, retry_at, 5)                                                                           \
+    X(0x02, failures, 1)                                                                           \
+    X(0x20, cutoff, 5)                                                                             \
     X(0x40, owner, 8)
 enum { EXTRA_VALIDATOR = 0x80 };
 

@@ -106,6 +106,11 @@ static void return_leases(struct segment *segment, int64_t kept) {
     int64_t count = (int64_t)segment_count(segment);
     if (LOAD_RELAXED(&segment->entry_lease) > count)
         set_lease(&store->entries, &segment->entry_lease, count);
+    int64_t lease = LOAD_RELAXED(&segment->byte_lease);
+    if (store->lender && lease != segment->borrowed) {
+        store_change_memory(store->lender, segment->borrowed - lease);
+        segment->borrowed = lease;
+    }
 }
 
 static int64_t debt_of(const struct quota *quota) {

@@ -22,6 +22,7 @@ struct store {
     uint64_t least_planned;
     const struct hash_secret *secret;
     struct store_observer observer;
+    struct store *lender;
     _Alignas(CACHE_LINE) struct quota bytes;
     struct quota entries;
     _Atomic uint32_t settle_cursor;
@@ -43,6 +44,7 @@ struct segment {
     uint64_t generation; /* rises when the index is replaced */
     uint64_t cleaned_blocks;
     _Atomic int64_t byte_lease, entry_lease; /* read without the lock by store_settle */
+    int64_t borrowed;                        /* of byte_lease, what the lender has been told */
     bool overdrawn;
     struct policy_state policy;
     struct wheel wheel;

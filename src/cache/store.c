@@ -85,6 +85,18 @@ void store_set_rules(struct store *store, enum policy policy, uint64_t max_items
     store->counts_entries = counts_entries;
 }
 
+void store_set_lender(struct store *store, struct store *lender) {
+    for (uint32_t i = 0; i < store->segment_count; i++) {
+        struct segment *segment = &store->segments[i];
+        if (store->lender)
+            store_change_memory(store->lender, segment->borrowed);
+        segment->borrowed = lender ? segment->byte_lease : 0;
+        if (lender)
+            store_change_memory(lender, -segment->borrowed);
+    }
+    store->lender = lender;
+}
+
 void store_flush(struct store *store, int64_t now) {
     for (uint32_t i = 0; i < store->segment_count; i++) {
         struct segment *segment = &store->segments[i];
@@ -163,4 +175,8 @@ void store_usage(struct store *store, int64_t now, struct store_usage *usage) {
 uint64_t store_leased(const struct store *store) {
     return (uint64_t)max_i64(LOAD_RELAXED(&store->bytes.limit) - LOAD_RELAXED(&store->bytes.spare),
                              0);
+}
+
+int64_t store_spare(const struct store *store) {
+    return max_i64(LOAD_RELAXED(&store->bytes.spare), 0);
 }

@@ -103,6 +103,9 @@ uint32_t store_segment_count(const struct store *store);
 void store_change_memory(struct store *store, int64_t by);
 /* Not concurrently with any other call. */
 void store_set_rules(struct store *store, enum policy policy, uint64_t max_items);
+/* From now on, whatever `store` uses is taken off the limit of `lender`, which may be NULL. Not
+ * concurrently with any other call. */
+void store_set_lender(struct store *store, struct store *lender);
 /* Evicts until the store is within its limits, if its policy allows. */
 void store_settle(struct store *store, int64_t now, enum entry_change cause);
 
@@ -125,3 +128,5 @@ void store_usage(struct store *store, int64_t now, struct store_usage *usage);
 #define STORE_USAGE_NONE ((struct store_usage){.oldest_access = CLOCK_NEVER})
 /* Bytes leased to segments: `charged`, nearly, and without taking a lock. */
 uint64_t store_leased(const struct store *store);
+/* Bytes that are not. */
+int64_t store_spare(const struct store *store);

@@ -1,0 +1,237 @@
+/* Arranges a catalog's caches and stores as a configuration asks. All that can fail is done first,
+ * on the side; then the new arrangement replaces the old, and entries follow their prefixes. */
+#include <stdlib.h>
+
+#include "cache/catalog.h"
+#include "cache/shares.h"
+
+enum { MOVERS_MAX = 512 };
+
+struct arrangement {
+    struct cache **caches; /* in the order of the configuration */
+    struct shelf *shelves;
+    size_t shelf_count;
+};
+
+static void on_change(void *context, const struct entry *entry, enum entry_change change) {
+    const struct catalog *catalog = context;
+    if (entry->marks & ENTRY_ABSENT)
+        return;
+    cache_count_change(catalog->caches[entry->cache], entry, change);
+    if (catalog->listener.changed)
+        catalog->listener.changed(catalog->listener.context, entry, change);
+}
+
+static struct cache *find_or_add_cache(struct catalog *catalog, const char *name, unsigned rows) {
+    for (size_t i = 0; i < catalog->cache_count; i++)
+        if (strcmp(catalog->caches[i]->name, name) == 0)
+            return catalog->caches[i];
+    struct cache **caches =
+        realloc(catalog->caches, (catalog->cache_count + 1) * sizeof(struct cache *));
+    if (!caches)
+        return NULL;
+    catalog->caches = caches;
+    struct cache *cache = calloc(1, sizeof *cache + strlen(name) + 1);
+    if (!cache || catalog->cache_count > UINT16_MAX ||
+        !counters_init(&cache->counters, CACHE_COUNTER_SLOTS, rows)) {
+        free(cache);
+        return NULL;
+    }
+    text_put(cache->name, text_of(name));
+    cache->id = (uint16_t)catalog->cache_count;
+    return caches[catalog->cache_count++] = cache;
+}
+
+static const struct shelf *shelf_of(const struct shelf *shelves, size_t count,
+                                    const struct cache *owner) {
+    for (size_t i = 0; i < count; i++)
+        if (shelves[i].owner == owner)
+            return &shelves[i];
+    return NULL;
+}
+
+static bool add_shelf(struct catalog *catalog, struct arrangement *arrangement, struct shelf shelf,
+                      uint64_t likely_memory, int64_t now) {
+    const struct shelf *existing = shelf_of(catalog->shelves, catalog->shelf_count, shelf.owner);
+    if (existing) {
+        shelf.store = existing->store;
+        shelf.applied = existing->applied;
+        shelf.given_up = shelf.soft ? existing->given_up : 0;
+    } else {
+        struct store_config sized = *shelf.config;
+        sized.memory = likely_memory;
+        shelf.store = store_create(&sized, catalog->pool, &catalog->secret,
+                                   (struct store_observer){on_change, catalog}, now);
+        if (!shelf.store)
+            return false;
+        shelf.applied = (int64_t)likely_memory;
+    }
+    arrangement->shelves[arrangement->shelf_count++] = shelf;
+    return true;
+}
+
+static bool prepare(struct catalog *catalog, const struct config *config,
+                    struct arrangement *arrangement, int64_t now) {
+    arrangement->caches = calloc(config->cache_count, sizeof(struct cache *));
+    arrangement->shelves = calloc(config->cache_count + 1, sizeof(struct shelf));
+    struct division division = shares_divide(config, config->store.memory);
+    if (!arrangement->caches || !arrangement->shelves ||
+        !add_shelf(catalog, arrangement, (struct shelf){.config = &config->store},
+                   (uint64_t)division.each, now))
+        return false;
+    for (size_t i = 0; i < config->cache_count; i++) {
+        const struct cache_config *settings = &config->caches[i];
+        arrangement->caches[i] =
+            find_or_add_cache(catalog, settings->name, (unsigned)config->threads + 1);
+        if (!arrangement->caches[i])
+            return false;
+        struct shelf shelf = {.owner = arrangement->caches[i],
+                              .config = &settings->store,
+                              .soft = settings->retention == RETENTION_SOFT};
+        uint64_t memory = settings->store.memory ? settings->store.memory : (uint64_t)division.each;
+        if (settings->own_store && !add_shelf(catalog, arrangement, shelf, memory, now))
+            return false;
+    }
+    return true;
+}
+
+/* Frees an arrangement, with those of its stores that the catalog is not using. */
+static void discard(const struct catalog *catalog, struct arrangement *arrangement) {
+    for (size_t i = 0; i < arrangement->shelf_count; i++)
+        if (!shelf_of(catalog->shelves, catalog->shelf_count, arrangement->shelves[i].owner))
+            store_destroy(arrangement->shelves[i].store);
+    free(arrangement->shelves);
+    free(arrangement->caches);
+}
+
+static int by_prefix(const void *a, const void *b) {
+    return text_compare((*(struct cache *const *)a)->prefix, (*(struct cache *const *)b)->prefix);
+}
+
+/* Returns whether any key now belongs to another cache or store. */
+static bool route(struct catalog *catalog, const struct config *config,
+                  const struct arrangement *old) {
+    bool changed = catalog->config && catalog->config->cache_count != config->cache_count;
+    for (size_t i = 0; i < config->cache_count; i++) {
+        struct cache *cache = catalog->routes[i];
+        const struct cache_config *settings = &config->caches[i];
+        struct store *store =
+            shelf_of(catalog->shelves, catalog->shelf_count, settings->own_store ? cache : NULL)
+                ->store;
+        changed |= cache->store != store || !text_is(cache->prefix, settings->prefix);
+        cache->store = store;
+        cache->config = settings;
+        cache->prefix = text_of(settings->prefix);
+    }
+    for (size_t i = 0; catalog->config && i < catalog->config->cache_count; i++) {
+        struct cache *cache = old->caches[i];
+        if (cache->config < config->caches ||
+            cache->config >= config->caches + config->cache_count) {
+            cache->store = NULL;
+            cache->config = NULL;
+        }
+    }
+    qsort(catalog->routes, config->cache_count, sizeof(struct cache *), by_prefix);
+    catalog->routes[0]->parent = NULL;
+    for (catalog->route_count = 1; catalog->route_count < config->cache_count;
+         catalog->route_count++) {
+        struct cache *cache = catalog->routes[catalog->route_count];
+        cache->parent = catalog_search(catalog, cache->prefix);
+    }
+    return changed;
+}
+
+struct movers {
+    const struct catalog *catalog;
+    const struct store *from;
+    size_t count;
+    struct entry entries[MOVERS_MAX];
+};
+
+static bool pick_mover(void *context, const struct entry *entry) {
+    struct movers *movers = context;
+    const struct cache *cache = catalog_route(movers->catalog, entry->key);
+    if (cache->id == entry->cache && cache->store == movers->from)
+        return false;
+    INVARIANT(movers->count < MOVERS_MAX);
+    if (entry->blob)
+        blob_retain(entry->blob);
+    movers->entries[movers->count++] = *entry;
+    return true;
+}
+
+static void put_mover(const struct catalog *catalog, struct entry *entry, int64_t now) {
+    const struct cache *cache = catalog_route(catalog, entry->key);
+    bool same_cache = cache->id == entry->cache;
+    /* A connection finds its weak entries through the cache that it wrote them to, and what an
+     * upstream said of a key means nothing to another. */
+    bool kept = same_cache || (!entry->owner && !(entry->marks & ENTRY_ABSENT));
+    if (!same_cache)
+        entry->validator.length = 0;
+    entry->cache = cache->id;
+    struct probe probe = store_probe(cache->store, entry->key);
+    struct transaction transaction;
+    store_begin(&transaction, &probe, now);
+    if (kept)
+        store_put(&transaction, entry, PUT_RESTORE);
+    store_end(&transaction);
+    blob_release(entry->blob);
+}
+
+static void move_entries(struct catalog *catalog, const struct arrangement *old,
+                         struct movers *movers, int64_t now) {
+    uint64_t cas_ceiling = 0;
+    for (size_t i = 0; i < old->shelf_count; i++)
+        cas_ceiling = max_u64(cas_ceiling, store_cas_ceiling(old->shelves[i].store));
+    for (size_t i = 0; old->shelf_count && i < catalog->shelf_count; i++)
+        store_raise_cas(catalog->shelves[i].store, cas_ceiling);
+    epoch_enter();
+    for (size_t i = 0; i < old->shelf_count; i++) {
+        struct store *store = old->shelves[i].store;
+        movers->catalog = catalog;
+        movers->from = store;
+        struct store_cursor cursor = {0};
+        for (bool more = true; more; epoch_throttle()) {
+            movers->count = 0;
+            more = store_scan(store, &cursor, now, pick_mover, movers, REMOVED_QUIETLY);
+            for (size_t k = 0; k < movers->count; k++)
+                put_mover(catalog, &movers->entries[k], now);
+        }
+        for (uint32_t segment = 0; segment < store_segment_count(store); segment++)
+            while (store_maintain(store, segment, now))
+                epoch_throttle();
+    }
+    epoch_leave();
+}
+
+bool catalog_configure(struct catalog *catalog, struct config *config, int64_t now,
+                       struct error *error) {
+    struct arrangement fresh = {0};
+    struct movers *movers = malloc(sizeof *movers);
+    if (!movers || !prepare(catalog, config, &fresh, now)) {
+        discard(catalog, &fresh);
+        free(movers);
+        return error_set(error, "out of memory while setting up the caches");
+    }
+    shares_dissolve(catalog);
+    struct arrangement old = {catalog->routes, catalog->shelves, catalog->shelf_count};
+    catalog->routes = fresh.caches;
+    catalog->shelves = fresh.shelves;
+    catalog->shelf_count = fresh.shelf_count;
+    catalog->generation++;
+    bool rerouted = route(catalog, config, &old);
+
+    /* A limit set by cache_memlimit lasts until the setting itself changes. */
+    struct config *previous = catalog->config;
+    bool keeps_memory = previous && previous->store.memory == config->store.memory &&
+                        shares_allow(config, catalog->memory);
+    catalog->config = config_retain(config);
+    shares_establish(catalog, keeps_memory ? catalog->memory : config->store.memory);
+    if (rerouted)
+        move_entries(catalog, &old, movers, now);
+    discard(catalog, &old);
+    if (previous)
+        config_release(previous);
+    free(movers);
+    return true;
+}

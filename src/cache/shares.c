@@ -1,0 +1,198 @@
+#include "cache/shares.h"
+
+#include "base/allocator.h"
+#include "base/budget.h"
+
+/* Resident memory may exceed `memory` by 16 MiB, for code, stacks and the following. */
+#define BUDGET_FREE ((int64_t)MIB) /* the budget that takes nothing from the store */
+#define CEILING_ABOVE (13 * MIB)   /* where freed pages are purged and the store shrinks */
+#define LEND_STEP ((int64_t)(256 * KIB))
+#define SHRINK_STEP ((int64_t)MIB)
+#define SHARE_LEAST ((int64_t)MIB)
+
+static uint64_t assigned_memory(const struct config *config) {
+    uint64_t sum = 0;
+    for (size_t i = 0; i < config->cache_count; i++)
+        sum += config->caches[i].own_store ? config->caches[i].store.memory : 0;
+    return sum;
+}
+
+struct division shares_divide(const struct config *config, uint64_t memory) {
+    struct division division = {.unassigned = (int64_t)memory - (int64_t)assigned_memory(config)};
+    int64_t borrowers = 0;
+    for (size_t i = 0; i < config->cache_count; i++) {
+        division.shared_store_used |= !config->caches[i].own_store;
+        borrowers += config->caches[i].own_store && !config->caches[i].store.memory;
+    }
+    division.each =
+        max_i64(division.unassigned, 0) / max_i64(borrowers + division.shared_store_used, 1);
+    return division;
+}
+
+bool shares_allow(const struct config *config, uint64_t memory) {
+    return assigned_memory(config) + SHARE_LEAST <= memory;
+}
+
+static bool borrows(const struct shelf *shelf) {
+    return shelf->owner && !shelf->config->memory;
+}
+
+/* A store that cannot evict, or that may be told to shrink to nothing, cannot lend. */
+static bool lends(const struct shelf *shelf) {
+    return shelf->config->policy != POLICY_NONE && !shelf->soft;
+}
+
+static int64_t goal_of(const struct catalog *catalog, const struct shelf *shelf) {
+    return shelf->share - shelf->given_up - (shelf == catalog->flexible ? catalog->overhead : 0);
+}
+
+static void apply(struct shelf *shelf, int64_t limit) {
+    store_change_memory(shelf->store, limit - shelf->applied);
+    shelf->applied = limit;
+}
+
+/* Raises the limits that have risen, and sets the budget's limit and the ceiling to match. */
+static void follow_goals(struct catalog *catalog) {
+    int64_t unshed = 0;
+    for (struct shelf *shelf = catalog->shelves; shelf < catalog->shelves + catalog->shelf_count;
+         shelf++) {
+        if (goal_of(catalog, shelf) > shelf->applied)
+            apply(shelf, goal_of(catalog, shelf));
+        unshed += max_i64(shelf->applied - shelf->share, 0);
+    }
+    allocator_set_ceiling(catalog->memory + (size_t)unshed + CEILING_ABOVE);
+
+    const struct shelf *flexible = catalog->flexible;
+    int64_t room = shares_divide(catalog->config, catalog->memory).each / 2;
+    if (flexible->config->policy == POLICY_NONE)
+        room = min_i64(room, flexible->applied - (int64_t)store_leased(flexible->store));
+    budget_set_limit(
+        (size_t)max_i64(room, 2 * (int64_t)catalog->config->max_item_size + 2 * BUDGET_FREE));
+}
+
+static void assign(struct catalog *catalog, uint64_t memory) {
+    struct division division = shares_divide(catalog->config, memory);
+    catalog->memory = memory;
+    for (struct shelf *shelf = catalog->shelves; shelf < catalog->shelves + catalog->shelf_count;
+         shelf++) {
+        if (shelf == catalog->flexible)
+            shelf->share = lends(shelf) ? division.unassigned : division.each;
+        else
+            shelf->share = shelf->owner && shelf->config->memory ? (int64_t)shelf->config->memory
+                                                                 : division.each;
+        shelf->given_up = min_i64(shelf->given_up, max_i64(shelf->share - SHARE_LEAST, 0));
+    }
+    catalog->overhead = min_i64(catalog->overhead, division.each / 2);
+    follow_goals(catalog);
+}
+
+void shares_dissolve(struct catalog *catalog) {
+    for (size_t i = 0; i < catalog->shelf_count; i++)
+        store_set_lender(catalog->shelves[i].store, NULL);
+    if (catalog->flexible)
+        store_change_memory(catalog->flexible->store, atomic_exchange(&catalog->lent, 0));
+}
+
+void shares_establish(struct catalog *catalog, uint64_t memory) {
+    struct shelf *end = catalog->shelves + catalog->shelf_count;
+    struct shelf *flexible = catalog->shelves;
+    if (!shares_divide(catalog->config, memory).shared_store_used)
+        for (struct shelf *shelf = catalog->shelves; shelf < end && !flexible->owner; shelf++)
+            if (borrows(shelf))
+                flexible = shelf;
+    catalog->flexible = flexible;
+    for (struct shelf *shelf = catalog->shelves; shelf < end; shelf++) {
+        store_set_rules(shelf->store, shelf->config->policy, shelf->config->max_items);
+        if (shelf != flexible && borrows(shelf) && lends(flexible))
+            store_set_lender(shelf->store, flexible->store);
+    }
+    assign(catalog, memory);
+}
+
+bool shares_set_memory(struct catalog *catalog, uint64_t memory) {
+    if (!shares_allow(catalog->config, memory))
+        return false;
+    pthread_mutex_lock(&catalog->shares_lock);
+    assign(catalog, memory);
+    pthread_mutex_unlock(&catalog->shares_lock);
+    return true;
+}
+
+static int64_t loan_needed(void) {
+    return (max_i64((int64_t)budget_used() - BUDGET_FREE, 0) + LEND_STEP - 1) / LEND_STEP *
+           LEND_STEP;
+}
+
+void shares_settle(struct catalog *catalog, int64_t now) {
+    int64_t needed = loan_needed();
+    int64_t lent = LOAD_RELAXED(&catalog->lent);
+    if (needed > lent && atomic_compare_exchange_strong(&catalog->lent, &lent, needed))
+        store_change_memory(catalog->flexible->store, lent - needed);
+    store_settle(catalog->flexible->store, now, REMOVED_SIZE);
+}
+
+bool shares_shrink(struct catalog *catalog, int64_t now) {
+    for (struct shelf *shelf = catalog->shelves; shelf < catalog->shelves + catalog->shelf_count;
+         shelf++) {
+        pthread_mutex_lock(&catalog->shares_lock);
+        int64_t goal = goal_of(catalog, shelf);
+        bool falls = goal < shelf->applied;
+        if (falls)
+            apply(shelf, max_i64(goal, shelf->applied - store_spare(shelf->store) - SHRINK_STEP));
+        enum entry_change cause = falls && shelf->given_up ? REMOVED_COLLECTED : REMOVED_SIZE;
+        pthread_mutex_unlock(&catalog->shares_lock);
+        store_settle(shelf->store, now, cause);
+        if (falls)
+            return true;
+    }
+    return false;
+}
+
+void shares_review(struct catalog *catalog) {
+    int64_t needed = loan_needed();
+    int64_t lent = LOAD_RELAXED(&catalog->lent);
+    if (needed < lent && atomic_compare_exchange_strong(&catalog->lent, &lent, needed))
+        store_change_memory(catalog->flexible->store, lent - needed);
+
+    int64_t excess = allocator_trim();
+    pthread_mutex_lock(&catalog->shares_lock);
+    if (excess > 0)
+        catalog->overhead = min_i64(catalog->overhead + excess,
+                                    shares_divide(catalog->config, catalog->memory).each / 2);
+    else if (excess < -SHRINK_STEP)
+        catalog->overhead = max_i64(catalog->overhead - LEND_STEP, 0);
+    follow_goals(catalog);
+    pthread_mutex_unlock(&catalog->shares_lock);
+}
+
+bool shares_any_soft(const struct catalog *catalog) {
+    for (size_t i = 0; i < catalog->shelf_count; i++)
+        if (catalog->shelves[i].soft)
+            return true;
+    return false;
+}
+
+void shares_review_host(struct catalog *catalog, const struct host_memory *host) {
+    int64_t total = (int64_t)host->total;
+    int64_t available = (int64_t)host->available;
+    int64_t shortage = available < total / 10 ? total / 8 - available : 0;
+    int64_t surplus = max_i64(available - total / 5, 0);
+    pthread_mutex_lock(&catalog->shares_lock);
+    for (struct shelf *shelf = catalog->shelves; shelf < catalog->shelves + catalog->shelf_count;
+         shelf++) {
+        if (!shelf->soft)
+            continue;
+        if (shortage > 0) {
+            int64_t held = (int64_t)store_leased(shelf->store);
+            int64_t kept = min_i64(max_i64(held - shortage, SHARE_LEAST), shelf->share);
+            shelf->given_up = max_i64(shelf->given_up, shelf->share - kept);
+            shortage -= max_i64(held - kept, 0);
+        } else {
+            int64_t regained = min_i64(shelf->given_up, surplus);
+            shelf->given_up -= regained;
+            surplus -= regained;
+        }
+    }
+    follow_goals(catalog);
+    pthread_mutex_unlock(&catalog->shares_lock);
+}
