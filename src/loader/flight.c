@@ -1,0 +1,214 @@
+/* A flight from its start to its last waiter's answer. */
+#include <stdlib.h>
+
+#include "base/budget.h"
+#include "loader/table.h"
+
+/* With the driver's own state for a request that it has queued. */
+#define FLIGHT_CHARGE (sizeof(struct flight) + 512)
+
+/* Belongs to its worker, apart from `link`. */
+struct waiter {
+    struct list link;
+    struct flight *flight;
+    struct loader_worker *worker;
+    struct cache *cache;
+    load_callback *done; /* NULL once it needs no answer */
+    void *context;
+    struct event *timer;
+    struct message landed;
+};
+
+static void release(struct flight *flight) {
+    if (atomic_fetch_sub(&flight->references, 1) != 1)
+        return;
+    blob_release(flight->entry.blob);
+    budget_release(FLIGHT_CHARGE);
+    free(flight);
+}
+
+static void free_waiter(struct waiter *waiter) {
+    if (waiter->timer)
+        event_free(waiter->timer);
+    release(waiter->flight);
+    free(waiter);
+}
+
+static void on_landed(struct message *message) {
+    struct waiter *waiter = CONTAINER_OF(message, struct waiter, landed);
+    const struct flight *flight = waiter->flight;
+    if (waiter->done) {
+        if (flight->stale)
+            cache_count(waiter->cache, COUNT_STALE_HITS);
+        waiter->done(waiter->context, flight->status, &flight->entry);
+    }
+    free_waiter(waiter);
+}
+
+static void count_outcome(const struct flight *flight, enum upstream_status status) {
+    const struct cache *cache = flight->call.source->cache;
+    cache_count_load_time(cache, clock_microseconds() - flight->started_us);
+    cache_count(cache, status >= UPSTREAM_REFUSED     ? COUNT_LOAD_FAILURE
+                       : status == UPSTREAM_NOT_FOUND ? COUNT_LOAD_NOT_FOUND
+                                                      : COUNT_LOAD_SUCCESS);
+}
+
+static void land(struct call *call, const struct upstream_reply *reply) {
+    struct flight *flight = CONTAINER_OF(call, struct flight, call);
+    epoch_enter();
+    pthread_mutex_lock(&flight->stripe->lock);
+    landing_apply(flight, reply);
+    count_outcome(flight, reply->status);
+    list_remove(&flight->link);
+    flight->landed = true;
+    pthread_mutex_unlock(&flight->stripe->lock);
+    epoch_leave();
+    /* Nobody else touches the list of a flight that has landed. */
+    for (struct list *node; (node = list_pop(&flight->waiters));) {
+        struct waiter *waiter = CONTAINER_OF(node, struct waiter, link);
+        if (waiter->worker == call->worker)
+            on_landed(&waiter->landed);
+        else
+            mailbox_post(waiter->worker->mailbox, &waiter->landed, on_landed);
+    }
+    release(flight);
+    epoch_throttle();
+}
+
+/* `old` is the entry being replaced, if any. The flight is in the table but not started. */
+static struct flight *create(struct stripe *stripe, const struct probe *probe,
+                             const struct entry *old) {
+    struct text validator = old && !(old->marks & ENTRY_STALE) ? old->validator : (struct text){0};
+    if (!budget_reserve(FLIGHT_CHARGE))
+        return NULL;
+    struct flight *flight = malloc(sizeof *flight + probe->key.length + validator.length);
+    if (!flight) {
+        budget_release(FLIGHT_CHARGE);
+        return NULL;
+    }
+    *flight = (struct flight){
+        .stripe = stripe, .references = 1, .hash = probe->hash, .started_us = clock_microseconds()};
+    char *end = text_put(flight->bytes, probe->key);
+    flight->call.finish = land;
+    flight->call.request = (struct upstream_request){.operation = UPSTREAM_LOAD,
+                                                     .key = {flight->bytes, probe->key.length}};
+    if (validator.length) {
+        flight->entry = *old;
+        if (landing_hold_value(&flight->entry)) {
+            text_put(end, validator);
+            flight->entry.validator = flight->call.request.validator =
+                (struct text){end, validator.length};
+        }
+    }
+    list_init(&flight->waiters);
+    list_append(&stripe->flights, &flight->link);
+    return flight;
+}
+
+static void unlock_and_start(struct flight *flight, struct loader_worker *worker,
+                             struct source *source) {
+    pthread_mutex_unlock(&flight->stripe->lock);
+    call_start(&flight->call, worker, source, source->settings->load_timeout);
+}
+
+void loader_abandon(struct waiter *waiter) {
+    struct flight *flight = waiter->flight;
+    waiter->done = NULL;
+    pthread_mutex_lock(&flight->stripe->lock);
+    bool landed = flight->landed;
+    if (!landed)
+        list_remove(&waiter->link);
+    pthread_mutex_unlock(&flight->stripe->lock);
+    if (!landed)
+        free_waiter(waiter);
+    else if (waiter->timer)
+        event_del(waiter->timer);
+}
+
+static void on_load_wait(UNUSED evutil_socket_t descriptor, UNUSED short what, void *argument) {
+    struct waiter *waiter = argument;
+    load_callback *done = waiter->done;
+    void *context = waiter->context;
+    cache_count(waiter->cache, COUNT_LOAD_WAIT_EXPIRED);
+    loader_abandon(waiter);
+    done(context, LOAD_PENDING, NULL);
+}
+
+/* Without a load_wait of its own a waiter needs no timer, as the flight's ends sooner. */
+static bool arm(struct waiter *waiter, const struct cache_config *settings) {
+    if (settings->load_wait >= settings->load_timeout)
+        return true;
+    struct timeval limit = clock_timeval(settings->load_wait);
+    waiter->timer = evtimer_new(waiter->worker->base, on_load_wait, waiter);
+    return waiter->timer && evtimer_add(waiter->timer, &limit) == 0;
+}
+
+static enum load_status fail_for_memory(struct cache *cache) {
+    cache_count(cache, COUNT_LOAD_FAILURE);
+    log_limited(&cache->source->log_limit, "[cache %s] load failed: out of memory", cache->name);
+    return LOAD_FAILED;
+}
+
+enum load_status loader_load(struct loader_worker *worker, struct cache *cache,
+                             const struct probe *probe, int64_t now, struct entry *entry,
+                             load_callback *done, void *context, struct waiter **result) {
+    struct stripe *stripe = stripe_lock(worker->loader, probe->hash);
+    enum lookup lookup = store_read(probe, now, true, entry);
+    if (lookup == LOOKUP_FOUND) {
+        pthread_mutex_unlock(&stripe->lock);
+        cache_count(cache, COUNT_LOAD_COALESCED);
+        return entry->marks & ENTRY_ABSENT ? LOAD_NOT_FOUND : LOAD_FOUND;
+    }
+    struct flight *flight = stripe_find(stripe, probe);
+    bool joins = flight != NULL;
+    struct waiter *waiter = malloc(sizeof *waiter);
+    if (waiter)
+        *waiter =
+            (struct waiter){.worker = worker, .cache = cache, .done = done, .context = context};
+    if (!waiter || !arm(waiter, cache->config) ||
+        (!joins && !(flight = create(stripe, probe, lookup == LOOKUP_EXPIRED ? entry : NULL)))) {
+        pthread_mutex_unlock(&stripe->lock);
+        if (waiter && waiter->timer)
+            event_free(waiter->timer);
+        free(waiter);
+        return fail_for_memory(cache);
+    }
+    waiter->flight = flight;
+    flight->references++;
+    flight->awaited = true;
+    list_append(&flight->waiters, &waiter->link);
+    if (joins) {
+        pthread_mutex_unlock(&stripe->lock);
+        cache_count(cache, COUNT_LOAD_COALESCED);
+    } else {
+        unlock_and_start(flight, worker, cache->source);
+    }
+    *result = waiter;
+    return LOAD_PENDING;
+}
+
+void loader_refresh(struct loader_worker *worker, struct cache *cache, const struct probe *probe,
+                    int64_t now, bool forced) {
+    struct stripe *stripe = stripe_lock(worker->loader, probe->hash);
+    struct flight *flight = NULL;
+    if (!stripe_find(stripe, probe)) {
+        struct transaction transaction;
+        store_begin(&transaction, probe, now);
+        bool found = transaction.lookup == LOOKUP_FOUND;
+        if (forced || (found && loader_refresh_due(cache, &transaction.old, now)))
+            flight = create(stripe, probe, found ? &transaction.old : NULL);
+        if (flight && found && cache->config->refresh_after_write) {
+            /* Keeps the readers of a hot key off the stripe's lock while the flight lasts. */
+            struct entry entry = transaction.old;
+            entry.retry_at = clock_after(now, cache->config->load_timeout);
+            store_put(&transaction, &entry, PUT_AMEND);
+        }
+        store_end(&transaction);
+    }
+    if (!flight) {
+        pthread_mutex_unlock(&stripe->lock);
+        return;
+    }
+    cache_count(cache, COUNT_REFRESHES);
+    unlock_and_start(flight, worker, cache->source);
+}

@@ -1,0 +1,139 @@
+/* What an upstream's reply does to the store, and what the waiters are told. */
+#include "loader/table.h"
+
+enum { BACK_OFF_FIRST = 1000, BACK_OFF_MOST = 60000, FAILURES_COUNTED = 16 };
+
+/* The key's place in the store, open for one change. */
+struct site {
+    struct cache *cache;
+    const struct config *config;
+    struct transaction transaction;
+    int64_t now;
+};
+
+bool landing_hold_value(struct entry *entry) {
+    if (!entry->blob || !blob_try_retain(entry->blob))
+        entry->blob = blob_copy(entry->value.data, entry->value.length);
+    if (entry->blob)
+        entry->value.data = entry->blob->data;
+    return entry->blob != NULL;
+}
+
+static void read_reply(struct flight *flight, const struct upstream_reply *reply, int64_t now) {
+    struct entry previous = flight->entry;
+    struct entry *entry = &flight->entry;
+    if (reply->status == UPSTREAM_NOT_MODIFIED && previous.blob) {
+        /* A 304 that gives no lifetime renews the one that the value came with. */
+        bool renews =
+            reply->ttl == UPSTREAM_NO_TTL && previous.deadline != CLOCK_NEVER && previous.written;
+        *entry = (struct entry){.blob = previous.blob,
+                                .flags = previous.flags,
+                                .cas = previous.cas,
+                                .validator = previous.validator};
+        entry->deadline = renews
+                              ? clock_after(now, max_i64(previous.deadline - previous.written, 0))
+                              : CLOCK_NEVER;
+    } else {
+        blob_release(previous.blob);
+        *entry = (struct entry){.deadline = CLOCK_NEVER};
+        if (reply->status != UPSTREAM_OK) {
+            flight->status = reply->status == UPSTREAM_NOT_FOUND ? LOAD_NOT_FOUND : LOAD_FAILED;
+            return;
+        }
+        blob_retain(reply->value);
+        entry->blob = reply->value;
+        entry->flags =
+            reply->has_flags ? reply->flags : (uint32_t)flight->call.source->settings->flags;
+    }
+    flight->status = LOAD_FOUND;
+    entry->value = (struct text){entry->blob->data, entry->blob->length};
+    entry->accessed = now;
+    if (reply->validator.length)
+        entry->validator = reply->validator;
+    if (reply->ttl != UPSTREAM_NO_TTL)
+        entry->deadline = clock_after(now, reply->ttl);
+}
+
+static void store_value(struct site *site, struct flight *flight) {
+    struct transaction *transaction = &site->transaction;
+    struct entry *entry = &flight->entry;
+    bool unchanged = transaction->slot && entry->cas == transaction->old.cas;
+    cache_stamp(site->cache, entry, site->now);
+    if (entry->validator.length)
+        entry->written = site->now;
+    if (transaction->lookup == LOOKUP_FOUND)
+        entry->owner = transaction->old.owner;
+    bool keepable =
+        entry->deadline > site->now && cache_fits(site->config, flight->call.request.key.length,
+                                                  entry->value.length, entry->flags);
+    if (keepable && store_put(transaction, entry,
+                              !unchanged        ? PUT_LOAD
+                              : flight->awaited ? PUT_ACCESS
+                                                : PUT_AMEND)) {
+        if (!unchanged)
+            cache_count(site->cache, COUNT_TOTAL_ITEMS);
+    } else {
+        entry->cas = 0;
+        store_remove(transaction, REMOVED_REPLACED);
+    }
+}
+
+static void store_absence(struct site *site) {
+    int64_t ttl = site->cache->config->negative_ttl;
+    store_remove(&site->transaction, REMOVED_EXPLICIT);
+    if (!ttl)
+        return;
+    /* A removal and a put, because the old value is not replaced by anything a client can see. */
+    const struct probe *probe = site->transaction.probe;
+    store_end(&site->transaction);
+    store_begin(&site->transaction, probe, site->now);
+    struct entry absence = {
+        .deadline = clock_after(site->now, ttl), .marks = ENTRY_ABSENT, .cache = site->cache->id};
+    store_put(&site->transaction, &absence, PUT_LOAD);
+}
+
+static void back_off(struct site *site, struct flight *flight) {
+    struct entry entry = site->transaction.old;
+    entry.failures = (uint8_t)min_u64(entry.failures + 1U, FAILURES_COUNTED);
+    int64_t first = min_i64(site->cache->config->refresh_after_write, BACK_OFF_FIRST);
+    uint64_t most = min_u64((uint64_t)first << (entry.failures - 1), BACK_OFF_MOST);
+    entry.retry_at =
+        site->now + (int64_t)(most - random_next(&flight->call.worker->random) % (most / 2 + 1));
+    store_put(&site->transaction, &entry, PUT_AMEND);
+}
+
+static void survive_failure(struct site *site, struct flight *flight) {
+    const struct entry *old = &site->transaction.old;
+    if (site->transaction.lookup == LOOKUP_FOUND) {
+        if (site->cache->config->refresh_after_write)
+            back_off(site, flight);
+    } else if (site->transaction.lookup == LOOKUP_EXPIRED && site->cache->config->stale_if_error &&
+               entry_end(old) > site->now) {
+        flight->entry = *old;
+        flight->stale = landing_hold_value(&flight->entry);
+        if (flight->stale)
+            flight->status = LOAD_FOUND;
+    }
+}
+
+void landing_apply(struct flight *flight, const struct upstream_reply *reply) {
+    struct site site = {.cache = flight->call.source->cache,
+                        .config = flight->call.worker->loader->catalog->config,
+                        .now = clock_now()};
+    read_reply(flight, reply, site.now);
+    if (list_empty(&flight->link)) {
+        flight->entry.cas = 0;
+    } else {
+        struct probe probe = store_probe(site.cache->store, flight->call.request.key);
+        store_begin(&site.transaction, &probe, site.now);
+        if (flight->status == LOAD_FOUND)
+            store_value(&site, flight);
+        else if (flight->status == LOAD_NOT_FOUND)
+            store_absence(&site);
+        else
+            survive_failure(&site, flight);
+        store_end(&site.transaction);
+    }
+    flight->entry.key = flight->call.request.key;
+    flight->entry.validator = (struct text){0};
+}
