@@ -1,0 +1,50 @@
+/* Bytes to requests, and results to bytes, for memcached's text, meta and binary protocols. No
+ * input or output happens here, and nothing is known of the cache. */
+#pragma once
+#include "base/output.h"
+#include "config/config.h"
+#include "protocol/request.h"
+
+#define PROTOCOL_LINE_MAX 2048
+#define PROTOCOL_GET_LINE_MAX (4 * MIB)
+/* A longer body is left to the caller, who can read it straight into its final place. */
+#define PROTOCOL_BODY_BUFFERED 4095
+
+/* Where a connection is in its input. Copying it saves that place. Apart from the first two fields
+ * it starts zeroed. */
+struct parser {
+    uint8_t binding; /* enum binding; BINDING_AUTO is settled by the first byte */
+    bool locked;     /* nothing but a login is accepted */
+    uint16_t get_options;
+    uint32_t keys_left; /* bytes of a get's line that hold keys not yet parsed */
+    uint32_t line_rest; /* the bytes that follow those; before that, bytes searched for a newline */
+    uint32_t skip;
+    int64_t get_exptime;
+};
+
+/* Returns how many bytes the request took, or 0 if it is incomplete. Input not taken must be
+ * offered again. `key_buffer` receives a key that had to be decoded. */
+size_t protocol_parse(struct parser *parser, struct text input, struct request *request,
+                      char key_buffer[KEY_MAX]);
+
+/* For a request WITH_BODY_TO_COME: the bytes that end its body, and what to do with them. */
+static inline size_t protocol_trailer_size(const struct request *request) {
+    return request->dialect == DIALECT_BINARY ? 0 : 2;
+}
+/* Makes the request OP_INVALID if they are wrong. */
+void protocol_check_trailer(struct request *request, const char *trailer);
+void protocol_skip_body(struct parser *parser, const struct request *request);
+
+/* `result` needs only its status unless that is STATUS_OK for an operation on a key. A text get is
+ * closed by protocol_end_get, which is where it reports any failure. */
+void protocol_reply(struct output *output, const struct request *request,
+                    const struct result *result);
+void protocol_reply_status(struct output *output, const struct request *request,
+                           enum status status);
+void protocol_end_get(struct output *output, bool failed);
+/* Answers a request that cannot be buffered. The connection must close afterwards. */
+void protocol_refuse_input(struct output *output, const struct parser *parser);
+
+void protocol_stat(struct output *output, const struct request *request, const char *name,
+                   struct text value);
+void protocol_end_stats(struct output *output, const struct request *request);

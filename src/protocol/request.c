@@ -1,0 +1,41 @@
+#include "protocol/request.h"
+
+#include <stdlib.h>
+
+#include "base/budget.h"
+
+static size_t held_size(const struct request *request) {
+    return sizeof *request + request->key.length + request->words.length;
+}
+
+struct request *request_hold(const struct request *request) {
+    struct request *held = malloc(held_size(request));
+    if (!held)
+        return NULL;
+    *held = *request;
+    if (request->blob) {
+        blob_retain(held->blob);
+    } else if (request->value.data) {
+        held->blob = blob_copy(request->value.data, request->value.length);
+        if (!held->blob) {
+            free(held);
+            return NULL;
+        }
+        held->value.data = held->blob->data;
+    }
+    held->key.data = (char *)(held + 1);
+    char *words = text_put((char *)(held + 1), request->key);
+    held->words.data = words;
+    if (request->words.length)
+        text_put(words, request->words);
+    budget_charge(held_size(held));
+    return held;
+}
+
+void request_release(struct request *request) {
+    if (!request)
+        return;
+    blob_release(request->blob);
+    budget_release(held_size(request));
+    free(request);
+}
