@@ -1,0 +1,236 @@
+/* Requests that name no key. A new text command is one row of `controls` and one function. */
+#include <signal.h>
+#include <stdio.h>
+#include <unistd.h>
+
+#include "base/log.h"
+#include "cache/shares.h"
+#include "command/commands.h"
+
+enum { VERBOSITY_MAX = 2, MEMLIMIT_LEAST = 8, MEMLIMIT_MOST = 1000000000 };
+
+void control_say(struct session *session, const struct request *request, const char *line) {
+    if (!(request->options & WITH_QUIET))
+        output_line(&session->output, line);
+}
+
+static bool first_number(struct text words, uint32_t *number) {
+    return text_to_u32(text_next_word(&words), number);
+}
+
+static void set_verbosity(struct session *session, const struct request *request) {
+    uint32_t level = 0;
+    bool valid = first_number(request->words, &level);
+    if (valid)
+        log_set_verbosity((unsigned)min_u64(level, VERBOSITY_MAX));
+    protocol_reply_status(&session->output, request, valid ? STATUS_OK : STATUS_MALFORMED);
+}
+
+static const char *limit_memory(struct session *session, struct text words) {
+    uint32_t mebibytes = 0;
+    if (!first_number(words, &mebibytes))
+        return "ERROR";
+    if (mebibytes < MEMLIMIT_LEAST)
+        return "MEMLIMIT_TOO_SMALL cannot set maxbytes to less than 8m";
+    if (mebibytes > MEMLIMIT_MOST)
+        return "MEMLIMIT_ADJUST_FAILED input value is megabytes not bytes";
+    if (!shares_set_memory(session->engine->catalog, mebibytes * MIB))
+        return "MEMLIMIT_ADJUST_FAILED the named caches' own memory would not fit";
+    log_line(LOG_VERBOSE, "memory limit set to %u MiB", mebibytes);
+    return "OK";
+}
+
+static void set_memory_limit(struct session *session, const struct request *request) {
+    control_say(session, request, limit_memory(session, request->words));
+}
+
+static void shut_down(struct session *session, const struct request *request) {
+    struct text words = request->words;
+    struct text mode = text_next_word(&words);
+    if (!engine_config(session->engine)->shutdown_enabled) {
+        control_say(session, request, "SERVER_ERROR: shutdown not enabled");
+    } else if (words.length || (mode.length && !text_is(mode, "graceful"))) {
+        control_say(session, request, "CLIENT_ERROR invalid shutdown mode");
+    } else {
+        session->state = SESSION_CLOSING;
+        kill(getpid(), mode.length ? SIGUSR1 : SIGINT);
+    }
+}
+
+static void refresh_certificates(struct session *session, const struct request *request) {
+    struct engine *engine = session->engine;
+    struct error error;
+    bool refreshed = engine->refresh_certificates(engine->server, &error);
+    if (!refreshed)
+        log_line(LOG_ALWAYS, "refresh_certs failed: %s", error.text);
+    char line[sizeof error.text + 64] = "OK";
+    if (!refreshed)
+        snprintf(line, sizeof line, "Error loading the certificates: %.*s",
+                 (int)strcspn(error.text, "\r\n"), error.text);
+    control_say(session, request, line);
+}
+
+/* All entries are in class 1. Returns false if the list is not valid. */
+static bool read_classes(struct text list, bool *includes_ours) {
+    *includes_ours = text_is(list, "all") || text_is(list, "hash");
+    if (*includes_ours)
+        return true;
+    for (const char *at = list.data, *end = at + list.length, *comma; at < end; at = comma + 1) {
+        comma = memchr(at, ',', (size_t)(end - at));
+        if (!comma)
+            comma = end;
+        uint32_t number = 0;
+        if (!text_to_u32((struct text){at, (size_t)(comma - at)}, &number) || !number ||
+            number >= SLAB_CLASSES)
+            return false;
+        *includes_ours |= number == 1;
+    }
+    return true;
+}
+
+/* Returns the reply, or NULL if a dump has begun. Expired entries are reclaimed whatever the
+ * crawler is told. */
+static const char *command_crawler(struct session *session, struct text verb,
+                                   struct text argument) {
+    bool keys_only = text_is(verb, "mgdump");
+    bool includes_ours = false;
+    uint32_t number = 0;
+    if (!argument.length) {
+        if (!text_is(verb, "enable") && !text_is(verb, "disable"))
+            return "ERROR";
+        session->engine->crawler_enabled = text_is(verb, "enable");
+        return "OK";
+    }
+    if (text_is(verb, "sleep") || text_is(verb, "tocrawl"))
+        return text_to_u32(argument, &number) ? "OK" : "CLIENT_ERROR bad command line format";
+    if (!keys_only && !text_is(verb, "metadump") && !text_is(verb, "crawl"))
+        return "ERROR";
+    if (!read_classes(argument, &includes_ours))
+        return "BADCLASS invalid class id";
+    if (text_is(verb, "crawl"))
+        return "OK";
+    if (!engine_config(session->engine)->dump_enabled)
+        return keys_only ? "ERROR key dump not allowed" : "ERROR metadump not allowed";
+    dump_begin(session, keys_only ? DUMP_KEYS : DUMP_METADATA, includes_ours ? UINT64_MAX : 0);
+    return NULL;
+}
+
+static void crawler(struct session *session, const struct request *request) {
+    struct text words = request->words;
+    struct text verb = text_next_word(&words);
+    struct text argument = text_next_word(&words);
+    const char *reply = words.length ? "ERROR" : command_crawler(session, verb, argument);
+    if (reply)
+        control_say(session, request, reply);
+}
+
+/* There are no slabs and no LRU to tune. What would be a no-op is acknowledged. */
+static void tune_slabs(struct session *session, const struct request *request) {
+    struct text words = request->words;
+    struct text verb = text_next_word(&words);
+    struct text argument = text_next_word(&words);
+    uint32_t level = 0;
+    bool valid = text_to_u32(argument, &level) || words.length;
+    if (text_is(verb, "reassign"))
+        control_say(session, request, "CLIENT_ERROR slab reassignment disabled");
+    else if (!text_is(verb, "automove") || !argument.length)
+        control_say(session, request, "ERROR");
+    else
+        protocol_reply_status(&session->output, request, valid ? STATUS_OK : STATUS_MALFORMED);
+}
+
+static void tune_lru(struct session *session, const struct request *request) {
+    struct text words = request->words;
+    struct text verb = text_next_word(&words);
+    bool known = text_is(verb, "tune") || text_is(verb, "mode") || text_is(verb, "temp_ttl");
+    control_say(session, request, known && words.length ? "OK" : "ERROR");
+}
+
+static void move_clock(struct session *session, const struct request *request) {
+    uint32_t seconds = 0;
+    bool valid = session->engine->debug_commands && first_number(request->words, &seconds);
+    if (valid) {
+        clock_advance((int64_t)seconds * 1000);
+        executor_end(session->executor);
+        executor_begin(session->executor);
+    }
+    control_say(session, request, valid ? "OK" : "ERROR");
+}
+
+static const struct {
+    const char *name;
+    void (*execute)(struct session *session, const struct request *request);
+} controls[] = {
+    {"cache_memlimit", set_memory_limit},
+    {"debugtime", move_clock},
+    {"delete_prefix", sweep_prefix},
+    {"lru", tune_lru},
+    {"lru_crawler", crawler},
+    {"refresh", read_refresh},
+    {"refresh_certs", refresh_certificates},
+    {"shutdown", shut_down},
+    {"slabs", tune_slabs},
+    {"verbosity", set_verbosity},
+    {"watch", watch_begin},
+};
+
+static void execute_named(struct session *session, const struct request *request) {
+    for (size_t i = 0; i < COUNT_OF(controls); i++) {
+        if (text_is(request->key, controls[i].name)) {
+            controls[i].execute(session, request);
+            return;
+        }
+    }
+    protocol_reply_status(&session->output, request, STATUS_UNKNOWN_COMMAND);
+}
+
+static enum status flush(struct session *session, const struct request *request) {
+    struct engine *engine = session->engine;
+    int64_t now = session->executor->now;
+    engine_count(engine, SERVER_CMD_FLUSH, 1);
+    if (!engine_config(engine)->flush_enabled)
+        return STATUS_FORBIDDEN;
+    engine_flush(engine, request->exptime > 0 ? engine_deadline(request->exptime, now) : now, now);
+    epoch_throttle();
+    return STATUS_OK;
+}
+
+static enum status log_in(struct session *session, const struct request *request) {
+    struct engine *engine = session->engine;
+    if (!engine->credentials)
+        return STATUS_UNKNOWN_COMMAND;
+    if (request->operation == OP_MECHANISMS)
+        return STATUS_OK;
+    bool accepted = credentials_check(engine->credentials, request->key, request->value);
+    engine_count(engine, SERVER_AUTH_CMDS, 1);
+    engine_count(engine, SERVER_AUTH_ERRORS, !accepted);
+    session->parser.locked = !accepted;
+    return accepted ? STATUS_OK : STATUS_LOGIN_FAILED;
+}
+
+void control_execute(struct session *session, const struct request *request) {
+    enum status status = STATUS_OK;
+    switch (request->operation) {
+    case OP_NOTHING:
+        return;
+    case OP_STATS:
+        stats_execute(session, request);
+        return;
+    case OP_CONTROL:
+        execute_named(session, request);
+        return;
+    case OP_FLUSH:
+        status = flush(session, request);
+        break;
+    case OP_MECHANISMS:
+    case OP_LOGIN:
+        status = log_in(session, request);
+        break;
+    default:
+        break;
+    }
+    protocol_reply_status(&session->output, request, status);
+    session->failed = request->options & WITH_CLOSE;
+    if (session->failed || request->operation == OP_QUIT)
+        session->state = SESSION_CLOSING;
+}

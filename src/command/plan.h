@@ -1,0 +1,53 @@
+/* What a request does to one key: the single implementation of each operation, whichever protocol
+ * it came in. Deciding is kept apart from doing, so that a write-through can ask its upstream in
+ * between. */
+#pragma once
+#include "command/commands.h"
+
+struct plan {
+    enum { PLAN_KEEP, PLAN_PUT, PLAN_REMOVE } action;
+    enum put_kind kind;
+    bool supersedes_loads;
+    enum { UPSTREAM_UNTOUCHED, UPSTREAM_GETS_VALUE, UPSTREAM_LOSES_KEY } upstream;
+    struct entry entry; /* to be put; its value may lie in the executor's scratch space */
+    struct blob *blob;  /* a reference that the plan holds */
+    struct result result;
+};
+
+/* `old` is the entry that a client would see, or NULL. */
+void plan_make(struct plan *plan, struct executor *executor, const struct cache *cache,
+               const struct request *request, const struct entry *old);
+/* A plan that fails with this status, and removes the key so that no outdated value stays. */
+void plan_make_removal(struct plan *plan, enum status status);
+
+/* Makes the plan, unless `request` is NULL and it has been made, and carries it out, all under the
+ * key's locks. `owner` is the writer, which a weak entry goes with, or NULL if that has closed. The
+ * caller releases `plan->blob` once it has replied. */
+void plan_carry_out(struct plan *plan, struct executor *executor, struct session *owner,
+                    struct cache *cache, const struct probe *probe, const struct request *request);
+
+static inline const struct entry *plan_visible(enum lookup lookup, const struct entry *entry) {
+    return lookup == LOOKUP_FOUND && !(entry->marks & ENTRY_ABSENT) ? entry : NULL;
+}
+
+/* Describes an entry as a successful result. */
+static inline void plan_describe(struct result *result, const struct executor *executor,
+                                 const struct entry *entry) {
+    *result = (struct result){
+        .flags = entry->flags,
+        .value = entry->value,
+        .blob = entry->blob,
+        .cas = engine_config(executor->engine)->cas_enabled ? entry->cas : 0,
+        .now = executor->now,
+        .deadline = entry_deadline(entry),
+        .old_deadline = entry_deadline(entry),
+        .accessed = entry->accessed,
+        .size = entry->size,
+        .fetched = entry->fetched,
+        .stale = entry->marks & ENTRY_STALE,
+        .leased = entry->marks & ENTRY_LEASED,
+    };
+}
+
+/* Whether a read of this entry wins its lease. */
+bool plan_wins_lease(const struct request *request, const struct entry *entry, int64_t now);

@@ -1,0 +1,25 @@
+/* The groups of statistics, as names and values. `stats` sends them to a client; the admin port
+ * may read them too. Any thread that counts may call. */
+#pragma once
+#include "command/engine.h"
+
+struct report {
+    void (*add)(struct report *report, const char *name, const char *value);
+    struct engine *engine;
+    int64_t now;
+    const char *prefix; /* of every name, or NULL */
+};
+
+void report_text(struct report *report, const char *name, const char *format, ...)
+    PRINTF_LIKE(3, 4);
+void report_number(struct report *report, const char *name, uint64_t value);
+
+void report_general(struct report *report);
+void report_settings(struct report *report);
+void report_caches(struct report *report);
+void report_connections(struct report *report);
+
+/* memcached's views of its slab classes, with every entry in class 1. */
+void report_items(struct report *report);
+void report_slabs(struct report *report);
+void report_sizes(struct report *report);

@@ -1,0 +1,96 @@
+/* One connection's side of the conversation, without the socket: bytes in, replies out.
+ *
+ * Requests are parsed in batches, their buckets and items prefetched, and then carried out in
+ * order. A read that must load leaves a placeholder in the output and the session goes on, so the
+ * misses of a pipeline load side by side. A write-through, a dump or a watch holds up all that
+ * follows it. A session and its executor belong to one worker's thread. */
+#pragma once
+#include "command/engine.h"
+#include "protocol/protocol.h"
+
+enum { BATCH_MAX = 64 };
+
+/* One request of a batch. */
+struct step {
+    struct request request;
+    struct probe probe;
+    struct cache *cache;
+    struct parser parser_after;
+    size_t taken; /* input, up to and including this request */
+};
+
+/* What one worker needs to carry out requests. */
+struct executor {
+    struct engine *engine;
+    struct loader_worker loader;
+    int64_t now;
+    struct list orphans; /* weak entries of closed connections, still to be removed */
+    struct step steps[BATCH_MAX];
+    char keys[BATCH_MAX][KEY_MAX];
+    char scratch[ENTRY_INLINE_MAX];
+};
+
+enum session_state {
+    SESSION_READING, /* it has used all the input that it can */
+    SESSION_YIELDED, /* it has more to do, once others have had a turn */
+    SESSION_FULL,    /* it has more to do, once some output has been sent */
+    SESSION_WAITING, /* `wake` will be called */
+    SESSION_CLOSING, /* once its output has been sent */
+};
+
+struct session {
+    struct executor *executor;
+    struct engine *engine;
+    struct parser parser;
+    struct output output;
+    enum session_state state;
+    bool failed; /* it is closing because of what the client sent */
+
+    struct request *receiving; /* a write whose large body is arriving */
+    size_t received;
+    struct job *job;
+    struct list loads; /* reads that are waiting for the loader */
+    unsigned load_count;
+    bool get_failed; /* this and the next are about the text get being carried out */
+    struct get_group *get_group;
+
+    /* Asks the owner to run the session again, later. It must not do so, or close it, at once. */
+    void (*wake)(struct session *session);
+    struct event *timer;
+    int64_t starved_since; /* when a body first found no memory; 0 if none is waiting */
+    uint64_t id;
+    struct ownership *ownership;
+    struct peer peer;
+};
+
+void executor_init(struct executor *executor, struct engine *engine, unsigned index,
+                   struct event_base *base, struct mailbox *mailbox);
+/* Brackets session_peek and session_run, and is an epoch. */
+void executor_begin(struct executor *executor);
+void executor_end(struct executor *executor);
+/* Does a moment's background work. Returns true if there is more. Inside executor_begin. */
+bool executor_tidy(struct executor *executor);
+
+/* The caller has filled in `peer`, and zeroed the rest. */
+void session_open(struct session *session, struct executor *executor, enum binding binding,
+                  void (*wake)(struct session *));
+/* `reason` is for watchers. */
+void session_close(struct session *session, const char *reason);
+
+/* Starts fetching the bucket of the first key in the input. Returns whether `probe` was set. */
+bool session_peek(struct session *session, struct text input, struct probe *probe);
+/* Returns how much input it took, and sets `state`. It may be called at any time. */
+size_t session_run(struct session *session, struct text input, struct arena *arena);
+
+/* Where the rest of a large body belongs. The owner may read straight into it, if it has no other
+ * input left over, and add the count to `received`. */
+static inline struct iovec session_body_space(const struct session *session) {
+    const struct request *request = session->receiving;
+    if (!request)
+        return (struct iovec){0};
+    return (struct iovec){request->blob->data + session->received,
+                          request->value.length - session->received};
+}
+
+/* Whether it streams for ever and ignores its input. */
+bool session_is_watching(const struct session *session);

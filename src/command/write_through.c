@@ -1,0 +1,159 @@
+/* A write that the upstream must take first. It waits for the key's turn, is planned against what
+ * is cached, goes upstream, and only then changes the cache and is answered. If the upstream fails,
+ * nobody knows which value it holds, so the key leaves the cache. It outlives its connection. */
+#include <stdlib.h>
+
+#include "command/plan.h"
+#include "loader/source.h"
+#include "loader/turn.h"
+
+struct write_through {
+    struct job job;
+    struct turn turn;
+    struct call call;
+    struct executor *executor;
+    struct session *session; /* NULL once it has closed */
+    struct request *request;
+    struct cache *cache;
+    int64_t give_up_at_us;
+    bool done;
+    struct plan plan;
+};
+
+static void destroy(struct write_through *write) {
+    blob_release(write->plan.blob);
+    request_release(write->request);
+    free(write);
+}
+
+/* A reload may have given the key another cache since the last look. */
+static struct probe locate(struct write_through *write) {
+    write->cache = catalog_route(write->executor->engine->catalog, write->request->key);
+    return store_probe(write->cache->store, write->request->key);
+}
+
+/* Inside an epoch. `request` is NULL if the plan has been made. */
+static void finish(struct write_through *write, const struct request *request) {
+    struct probe probe = locate(write);
+    if (!request && write->plan.action == PLAN_PUT && write->plan.kind == PUT_WRITE)
+        cache_stamp(write->cache, &write->plan.entry, write->executor->now);
+    plan_carry_out(&write->plan, write->executor, write->session, write->cache, &probe, request);
+    turn_release(&write->turn);
+    write->done = true;
+    if (write->session) {
+        write->session->wake(write->session);
+    } else {
+        write_conclude(NULL, write->cache, write->turn.hash, write->request, &write->plan.result);
+        destroy(write);
+    }
+}
+
+static void fail(struct write_through *write, enum status status) {
+    blob_release(write->plan.blob);
+    plan_make_removal(&write->plan, status);
+    finish(write, NULL);
+}
+
+static void on_upstream_reply(struct call *call, const struct upstream_reply *reply) {
+    struct write_through *write = CONTAINER_OF(call, struct write_through, call);
+    struct executor *executor = write->executor;
+    executor_begin(executor);
+    cache_count(call->source->cache,
+                reply->status == UPSTREAM_OK ? COUNT_WRITE_SUCCESS : COUNT_WRITE_FAILURE);
+    if (reply->status == UPSTREAM_OK)
+        finish(write, NULL);
+    else
+        fail(write, STATUS_UPSTREAM_FAILED);
+    executor_end(executor);
+}
+
+/* The planned value must outlive the executor's scratch space. */
+static bool hold_value(struct plan *plan) {
+    if (plan->action != PLAN_PUT || plan->entry.blob)
+        return true;
+    plan->entry.blob = plan->blob = blob_copy(plan->entry.value.data, plan->entry.value.length);
+    if (plan->blob)
+        plan->entry.value.data = plan->blob->data;
+    return plan->blob != NULL;
+}
+
+static void send_upstream(struct write_through *write) {
+    const struct entry *entry = &write->plan.entry;
+    struct upstream_request *request = &write->call.request;
+    *request = (struct upstream_request){
+        .operation = UPSTREAM_DELETE, .key = write->request->key, .ttl = UPSTREAM_NO_TTL};
+    if (write->plan.upstream == UPSTREAM_GETS_VALUE) {
+        request->operation = UPSTREAM_WRITE;
+        request->value = entry->blob;
+        request->flags = entry->flags;
+        if (entry->deadline != CLOCK_NEVER)
+            request->ttl = max_i64(entry->deadline - write->executor->now, 1);
+    }
+    write->call.finish = on_upstream_reply;
+    call_start(&write->call, &write->executor->loader, write->cache->source,
+               (write->give_up_at_us - clock_microseconds() + 999) / 1000);
+}
+
+/* With the turn, inside an epoch. */
+static void proceed(struct write_through *write) {
+    struct executor *executor = write->executor;
+    struct probe probe = locate(write);
+    if (executor->loader.stopping) {
+        fail(write, STATUS_UPSTREAM_FAILED);
+    } else if (!write->cache->source || !write->cache->config->write_through) {
+        finish(write, write->request);
+    } else {
+        struct entry old;
+        plan_make(&write->plan, executor, write->cache, write->request,
+                  plan_visible(store_read(&probe, executor->now, false, &old), &old));
+        bool amends = write->plan.action == PLAN_PUT && write->plan.kind != PUT_WRITE;
+        /* What only the cache is to know of is planned again under the lock. */
+        if (write->plan.upstream == UPSTREAM_UNTOUCHED)
+            finish(write, amends ? write->request : NULL);
+        else if (hold_value(&write->plan))
+            send_upstream(write);
+        else
+            fail(write, STATUS_NO_MEMORY);
+    }
+}
+
+static void on_turn(struct message *message) {
+    struct write_through *write = CONTAINER_OF(message, struct write_through, turn.granted);
+    struct executor *executor = write->executor;
+    executor_begin(executor);
+    proceed(write);
+    executor_end(executor);
+}
+
+static enum job_state answer_if_done(struct job *job, struct session *session) {
+    struct write_through *write = CONTAINER_OF(job, struct write_through, job);
+    if (!write->done)
+        return JOB_WAITING;
+    write_conclude(session, write->cache, write->turn.hash, write->request, &write->plan.result);
+    return JOB_DONE;
+}
+
+static void end(struct job *job) {
+    struct write_through *write = CONTAINER_OF(job, struct write_through, job);
+    write->session = NULL;
+    if (write->done)
+        destroy(write);
+}
+
+void write_through_begin(struct session *session, struct step *step) {
+    struct write_through *write = calloc(1, sizeof *write);
+    if (!write || !(write->request = request_hold(&step->request))) {
+        free(write);
+        write_refuse(session, step, STATUS_NO_MEMORY);
+        return;
+    }
+    write->job = (struct job){.step = answer_if_done, .end = end};
+    write->turn = (struct turn){
+        .key = write->request->key, .hash = step->probe.hash, .worker = &session->executor->loader};
+    write->executor = session->executor;
+    write->session = session;
+    write->give_up_at_us = clock_microseconds() + step->cache->config->load_timeout * 1000;
+    session->job = &write->job;
+    if (turn_take(&write->turn, on_turn))
+        proceed(write);
+}
