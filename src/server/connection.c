@@ -1,0 +1,288 @@
+#include "server/connection.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "base/budget.h"
+#include "base/log.h"
+
+enum {
+    HOLDER_BYTES = 4 * KIB,
+    PROGRESS_BYTES = 16 * KIB, /* less than this in STALL_MILLISECONDS is a stall */
+    STALL_MILLISECONDS = 1000,
+};
+
+static void mark_ready(struct connection *connection) {
+    if (list_empty(&connection->in_ready))
+        list_append(&connection->worker->ready, &connection->in_ready);
+}
+
+static void wake(struct session *session) {
+    mark_ready(CONTAINER_OF(session, struct connection, session));
+}
+
+static void on_readable(UNUSED evutil_socket_t descriptor, UNUSED short what, void *argument) {
+    struct connection *connection = argument;
+    connection->readable = true;
+    mark_ready(connection);
+}
+
+static void on_writable(UNUSED evutil_socket_t descriptor, UNUSED short what, void *argument) {
+    struct connection *connection = argument;
+    connection->blocked = false;
+    connection->readable |= connection->ssl != NULL; /* a handshake may have been waiting */
+    mark_ready(connection);
+}
+
+static void set_reading(struct connection *connection, bool reading) {
+    if (reading == connection->reading)
+        return;
+    connection->reading = reading;
+    connection->broken |= (reading ? event_add(&connection->read_event, NULL)
+                                   : event_del(&connection->read_event)) != 0;
+}
+
+static void block(struct connection *connection) {
+    if (!connection->write_event)
+        connection->write_event =
+            event_new(connection->worker->base, connection->session.peer.descriptor, EV_WRITE,
+                      on_writable, connection);
+    connection->blocked = true;
+    connection->broken |= !connection->write_event || event_add(connection->write_event, NULL) != 0;
+}
+
+static void on_arrival(struct message *message) {
+    struct connection *connection = CONTAINER_OF(message, struct connection, arrival);
+    struct worker *worker = connection->worker;
+    int descriptor = connection->session.peer.descriptor;
+    log_line(LOG_DEBUG, "connection %d opened on %s", descriptor,
+             connection->session.peer.listener);
+    list_init(&connection->in_ready);
+    list_init(&connection->in_holders);
+    list_append(&worker->connections, &connection->in_worker);
+    session_open(&connection->session, &worker->executor, connection->binding, wake);
+    event_assign(&connection->read_event, worker->base, descriptor, EV_READ | EV_PERSIST,
+                 on_readable, connection);
+    set_reading(connection, true);
+    if (connection->broken)
+        connection_close(connection, "error");
+}
+
+bool connection_hand_over(struct worker *worker, const struct peer *peer, SSL *ssl,
+                          enum binding binding) {
+    struct connection *connection = calloc(1, sizeof *connection);
+    if (!connection)
+        return false;
+    budget_charge(sizeof *connection);
+    connection->worker = worker;
+    connection->ssl = ssl;
+    connection->binding = binding;
+    connection->session.peer = *peer;
+    worker->executor.engine->connections++;
+    mailbox_post(&worker->mailbox, &connection->arrival, on_arrival);
+    return true;
+}
+
+void connection_close(struct connection *connection, const char *reason) {
+    int descriptor = connection->session.peer.descriptor;
+    log_line(LOG_DEBUG, "connection %d closed: %s", descriptor, reason);
+    session_close(&connection->session, reason);
+    event_del(&connection->read_event);
+    if (connection->write_event)
+        event_free(connection->write_event);
+    if (connection->ssl)
+        tls_end(connection->ssl);
+    connection->session.engine->connections--;
+    close(descriptor);
+    list_remove(&connection->in_ready);
+    list_remove(&connection->in_holders);
+    list_remove(&connection->in_worker);
+    input_consume(&connection->input, connection->input.length);
+    budget_release(sizeof *connection);
+    free(connection);
+}
+
+/* A session that is not taking input is still read from a little, to notice its client leave. */
+static bool wants_input(const struct connection *connection) {
+    enum session_state state = connection->session.state;
+    return !connection->ended &&
+           (state == SESSION_READING ||
+            (state != SESSION_CLOSING && connection->input.length < READ_SIZE));
+}
+
+bool connection_plan_read(struct connection *connection, struct transfer *transfer, char *buffer) {
+    if (!connection->readable || !wants_input(connection))
+        return false;
+    connection->readable = false;
+    size_t count = 0;
+    struct iovec body = session_body_space(&connection->session);
+    if (body.iov_len && !connection->input.length)
+        transfer->vectors[count++] = body;
+    transfer->vectors[count].iov_base = buffer;
+    transfer->vectors[count++].iov_len = READ_SIZE;
+    transfer->descriptor = connection->session.peer.descriptor;
+    transfer->message.msg_iovlen = count;
+    return true;
+}
+
+void connection_transfer_tls(struct connection *connection, struct transfer *transfer,
+                             enum direction direction) {
+    const struct engine *engine = connection->session.engine;
+    if (tls_transfer(connection->ssl, transfer, direction))
+        block(connection);
+    connection->readable |= SSL_pending(connection->ssl) > 0;
+    if (connection->greeted)
+        return;
+    connection->greeted = SSL_is_init_finished(connection->ssl);
+    if (connection->greeted)
+        engine_count(engine, SERVER_SSL_NEW_SESSIONS, !SSL_session_reused(connection->ssl));
+    else
+        engine_count(engine, SERVER_SSL_HANDSHAKE_ERRORS, transfer->result == -EPROTO);
+}
+
+/* Returns how many bytes the transfer moved. */
+static size_t take_result(struct connection *connection, const struct transfer *transfer,
+                          enum server_counter counter) {
+    if (transfer->result < 0) {
+        connection->broken |= transfer->result != -EAGAIN && transfer->result != -EINTR;
+        return 0;
+    }
+    engine_count(connection->session.engine, counter, (uint64_t)transfer->result);
+    connection->moved += (size_t)transfer->result;
+    return (size_t)transfer->result;
+}
+
+static void keep_input(struct connection *connection, struct text text) {
+    struct session *session = &connection->session;
+    if (LIKELY(input_append(&connection->input, text)))
+        return;
+    log_line(LOG_VERBOSE, "connection %d refused: no memory for its request",
+             session->peer.descriptor);
+    protocol_refuse_input(&session->output, &session->parser);
+    output_end(&session->output);
+    session->state = SESSION_CLOSING;
+    session->failed = true;
+}
+
+struct text connection_take_input(struct connection *connection, const struct transfer *transfer,
+                                  const char *buffer) {
+    struct text fresh = {buffer, 0};
+    if (transfer) {
+        fresh.length = take_result(connection, transfer, SERVER_BYTES_READ);
+        connection->ended = transfer->result == 0;
+        size_t into_body = transfer->message.msg_iovlen > 1
+                               ? min_u64(fresh.length, transfer->vectors[0].iov_len)
+                               : 0;
+        connection->session.received += into_body;
+        fresh.length -= into_body;
+    }
+    if (LIKELY(!connection->input.length))
+        return fresh;
+    keep_input(connection, fresh);
+    return input_text(&connection->input);
+}
+
+void connection_run(struct connection *connection, struct text input, struct arena *arena) {
+    size_t taken = session_run(&connection->session, input, arena);
+    if (connection->input.length)
+        input_consume(&connection->input, taken);
+    else if (taken < input.length)
+        keep_input(connection, (struct text){input.data + taken, input.length - taken});
+}
+
+bool connection_plan_write(struct connection *connection, struct transfer *transfer) {
+    const struct output *output = &connection->session.output;
+    if (connection->blocked || connection->broken || output->failed)
+        return false;
+    transfer->descriptor = connection->session.peer.descriptor;
+    transfer->message.msg_iovlen = output_gather(output, transfer->vectors, TRANSFER_VECTORS);
+    return transfer->message.msg_iovlen > 0;
+}
+
+static bool is_finished(const struct connection *connection) {
+    const struct session *session = &connection->session;
+    if (connection->ended && session_is_watching(session))
+        return true;
+    return !session->output.first && (session->state == SESSION_CLOSING ||
+                                      (connection->ended && session->state == SESSION_READING));
+}
+
+/* Memory that only the client can release, by sending the rest or by reading. */
+static size_t held_for_client(const struct connection *connection) {
+    const struct session *session = &connection->session;
+    if (connection->blocked)
+        return connection->input.length + session->output.copied + session->output.referenced;
+    return session->state != SESSION_READING
+               ? 0
+               : connection->input.length +
+                     (session->receiving ? session->receiving->value.length : 0);
+}
+
+static void note_state(struct connection *connection) {
+    struct session *session = &connection->session;
+    size_t held = held_for_client(connection);
+    enum peer_state state = held ? PEER_RECEIVING : PEER_IDLE;
+    if (connection->blocked)
+        state = PEER_SENDING;
+    else if (session->job || session->load_count)
+        state = session_is_watching(session) ? PEER_WATCHING : PEER_WAITING;
+    STORE_RELAXED(&session->peer.state, (uint8_t)state);
+    if (LIKELY(held < HOLDER_BYTES && !connection->holding))
+        return;
+    if (!connection->holding || connection->moved >= PROGRESS_BYTES) {
+        connection->progress_at = session->executor->now;
+        connection->moved = 0;
+    }
+    list_remove(&connection->in_holders);
+    connection->holding = held >= HOLDER_BYTES;
+    if (connection->holding)
+        list_append(&connection->worker->holders, &connection->in_holders);
+}
+
+void connection_settle(struct connection *connection, const struct transfer *transfer) {
+    struct session *session = &connection->session;
+    size_t sent = transfer ? take_result(connection, transfer, SERVER_BYTES_WRITTEN) : 0;
+    if (transfer && sent < transfer_size(transfer))
+        block(connection);
+    if (sent)
+        STORE_RELAXED(&session->peer.active_at, session->executor->now);
+    output_consume(&session->output, sent);
+    output_detach(&session->output);
+
+    bool has_more = session->state == SESSION_YIELDED || (session->state == SESSION_FULL && sent) ||
+                    output_sendable(&session->output);
+    bool again =
+        (has_more && !connection->blocked) || (connection->readable && wants_input(connection));
+    if (!again || wants_input(connection))
+        set_reading(connection, wants_input(connection));
+    if (UNLIKELY(connection->broken || session->output.failed || is_finished(connection))) {
+        connection_close(connection, connection->broken || session->output.failed || session->failed
+                                         ? "error"
+                                         : "normal");
+        return;
+    }
+    if (again)
+        mark_ready(connection);
+    note_state(connection);
+}
+
+void connection_shed_if_stalled(struct connection *connection, int64_t now) {
+    static struct log_limit limit;
+    if (now - connection->progress_at < STALL_MILLISECONDS)
+        return;
+    log_limited(&limit, "short of memory: closed a stalled connection that held %zu bytes",
+                held_for_client(connection));
+    engine_count(connection->session.engine, SERVER_SHED_CONNECTIONS, 1);
+    connection_close(connection, "error");
+}
+
+void connection_close_if_idle(struct connection *connection, int64_t now) {
+    struct session *session = &connection->session;
+    if (session->job || session->load_count ||
+        now - LOAD_RELAXED(&session->peer.active_at) <=
+            engine_config(session->engine)->idle_timeout)
+        return;
+    engine_count(session->engine, SERVER_IDLE_KICKS, 1);
+    connection_close(connection, "idle_timeout");
+}

@@ -1,0 +1,53 @@
+/* A client's socket, joined to its session. After connection_hand_over it belongs to one worker.
+ *
+ * It holds no buffer between requests: it reads into the worker's, and replies from the worker's
+ * arena. A client that does not read its replies stops being read from, so what it holds is
+ * bounded; if memory runs short all the same, those that have stalled are closed. */
+#pragma once
+#include <event2/event_struct.h>
+
+#include "server/input.h"
+#include "server/tls.h"
+#include "server/worker.h"
+
+struct connection {
+    struct event read_event;
+    struct list in_ready;
+    struct worker *worker;
+    SSL *ssl;
+    struct input input;
+    bool readable;
+    bool reading; /* read_event is armed */
+    bool blocked; /* write_event is */
+    bool ended;   /* the client will send no more */
+    bool broken;
+    bool holding; /* it is among the holders */
+    bool greeted; /* the TLS handshake is over */
+    enum binding binding;
+    struct session session;
+
+    struct event *write_event;
+    struct list in_worker, in_holders;
+    int64_t progress_at; /* while it is a holder: when it last moved a fair amount */
+    size_t moved;        /* since then */
+    struct message arrival;
+};
+
+/* For the thread that accepted the socket; takes it over, with `ssl`. False if out of memory. */
+bool connection_hand_over(struct worker *worker, const struct peer *peer, SSL *ssl,
+                          enum binding binding);
+void connection_close(struct connection *connection, const char *reason);
+
+/* The stages of being served, in order. `buffer` has READ_SIZE bytes; a transfer is NULL if none
+ * was planned. Only connection_settle may close the connection. */
+bool connection_plan_read(struct connection *connection, struct transfer *transfer, char *buffer);
+void connection_transfer_tls(struct connection *connection, struct transfer *transfer,
+                             enum direction direction);
+struct text connection_take_input(struct connection *connection, const struct transfer *transfer,
+                                  const char *buffer);
+void connection_run(struct connection *connection, struct text input, struct arena *arena);
+bool connection_plan_write(struct connection *connection, struct transfer *transfer);
+void connection_settle(struct connection *connection, const struct transfer *transfer);
+
+void connection_shed_if_stalled(struct connection *connection, int64_t now);
+void connection_close_if_idle(struct connection *connection, int64_t now);

@@ -1,0 +1,129 @@
+#include "server/server.h"
+
+#include <signal.h>
+#include <stdlib.h>
+
+#include "base/log.h"
+#include "cache/shares.h"
+#include "server/process.h"
+
+enum { REVIEW_MILLISECONDS = 100, HOST_REVIEW_MILLISECONDS = 500 };
+
+static void review_memory(struct server *server, int64_t now) {
+    struct catalog *catalog = server->engine->catalog;
+    struct host_memory host;
+    if (now < server->next_review)
+        return;
+    server->next_review = now + REVIEW_MILLISECONDS / 2;
+    shares_review(catalog);
+    if (now < server->next_host_review || !shares_any_soft(catalog))
+        return;
+    server->next_host_review = now + HOST_REVIEW_MILLISECONDS;
+    if (host_memory_read(server->host_root, &host))
+        shares_review_host(catalog, &host);
+}
+
+static void on_tick(UNUSED evutil_socket_t descriptor, UNUSED short what, void *argument) {
+    struct server *server = argument;
+    int64_t now = engine_enter(server->engine);
+    epoch_leave();
+    review_memory(server, now);
+    struct timeval delay =
+        clock_timeval(catalog_upkeep(server->engine->catalog, now) ? 0 : REVIEW_MILLISECONDS);
+    /* It has just left libevent's heap of timers, which therefore has room. */
+    evtimer_add(server->tick, &delay);
+}
+
+static void on_signal(evutil_socket_t number, UNUSED short what, void *argument) {
+    struct server *server = argument;
+    if (number == SIGHUP) {
+        server_reload(server);
+        return;
+    }
+    server->stopped_by = number;
+    event_base_loopbreak(server->base);
+}
+
+static bool refresh_certificates(void *argument, struct error *error) {
+    struct server *server = argument;
+    const struct tls_config *config = &engine_config(server->engine)->tls;
+    if (!config->enabled)
+        return error_set(error, "TLS is off");
+    SSL_CTX *context = tls_load(config, error);
+    if (!context)
+        return false;
+    tls_install(&server->tls, context);
+    server->engine->certificates_loaded_at = clock_now();
+    return true;
+}
+
+static void log_libevent(int severity, const char *message) {
+    log_line(severity >= EVENT_LOG_WARN ? LOG_ALWAYS : LOG_DEBUG, "libevent: %s", message);
+}
+
+static bool add_events(struct server *server) {
+    static const int numbers[COUNT_OF(server->signals)] = {SIGTERM, SIGINT, SIGUSR1, SIGHUP};
+    for (size_t i = 0; i < COUNT_OF(numbers); i++) {
+        server->signals[i] = evsignal_new(server->base, numbers[i], on_signal, server);
+        if (!server->signals[i] || event_add(server->signals[i], NULL) != 0)
+            return false;
+    }
+    server->tick = evtimer_new(server->base, on_tick, server);
+    return server->tick && evtimer_add(server->tick, &(struct timeval){0}) == 0;
+}
+
+bool server_open(struct server *server, struct error *error) {
+    struct engine *engine = server->engine;
+    const struct config *config = engine_config(engine);
+    event_set_log_callback(log_libevent);
+    server->tls = (struct tls){.lock = PTHREAD_MUTEX_INITIALIZER};
+    server->pause =
+        (struct pause){.lock = PTHREAD_MUTEX_INITIALIZER, .changed = PTHREAD_COND_INITIALIZER};
+    server->base = event_base_new();
+    server->workers = calloc(config->threads, sizeof(struct worker *));
+    server->listeners = (struct listeners){
+        .engine = engine, .base = server->base, .tls = &server->tls, .workers = server->workers};
+    list_init(&server->listeners.all);
+    engine->server = server;
+    engine->refresh_certificates = refresh_certificates;
+    if (!server->base || !server->workers || !add_events(server))
+        return error_set(error, "cannot set up the event loop: out of memory or of descriptors");
+    return (!config->tls.enabled || refresh_certificates(server, error)) &&
+           listeners_open_tcp(&server->listeners, error);
+}
+
+bool server_start(struct server *server, struct error *error) {
+    if (!listeners_open_unix(&server->listeners, error))
+        return false;
+    for (; server->worker_count < engine_config(server->engine)->threads; server->worker_count++) {
+        server->workers[server->worker_count] =
+            worker_start(server->engine, (unsigned)server->worker_count, &server->pause, error);
+        if (!server->workers[server->worker_count])
+            return false;
+    }
+    return listeners_start(&server->listeners, error);
+}
+
+void server_run(struct server *server) {
+    event_base_dispatch(server->base);
+    process_notify("STOPPING=1");
+    log_line(LOG_ALWAYS, "stopping on SIG%s", sigabbrev_np(server->stopped_by));
+}
+
+void server_stop(struct server *server) {
+    listeners_close(&server->listeners);
+    workers_stop(server->workers, server->worker_count);
+    listeners_destroy(&server->listeners);
+    free(server->workers);
+}
+
+void server_close(struct server *server) {
+    for (size_t i = 0; i < COUNT_OF(server->signals); i++)
+        if (server->signals[i])
+            event_free(server->signals[i]);
+    if (server->tick)
+        event_free(server->tick);
+    if (server->base)
+        event_base_free(server->base);
+    tls_install(&server->tls, NULL);
+}

@@ -1,0 +1,39 @@
+/* The daemon's main thread: it starts the workers, accepts connections, does the caches' upkeep,
+ * and answers signals. */
+#pragma once
+#include "server/listeners.h"
+
+struct server {
+    /* Set by the caller; the rest starts zeroed. */
+    struct engine *engine;
+    int argc; /* the arguments are read again on each reload */
+    char *const *argv;
+    const char *host_root; /* where /proc and /sys are found: "" except in tests */
+
+    struct event_base *base;
+    struct tls tls;
+    struct listeners listeners;
+    struct worker **workers;
+    size_t worker_count;
+    struct pause pause;
+    struct event *tick;
+    struct event *signals[4];
+    int64_t next_review, next_host_review;
+    int stopped_by; /* the signal */
+};
+
+/* Checks what can be checked without a socket: credentials, upstreams and certificates. */
+bool server_check(const struct config *config, struct error *error);
+
+/* Does what may need root: reads certificates and binds ports. */
+bool server_open(struct server *server, struct error *error);
+bool server_start(struct server *server, struct error *error);
+/* Returns after SIGTERM, SIGINT or SIGUSR1. */
+void server_run(struct server *server);
+/* Closes every connection and ends the workers. Call it even if server_open failed. */
+void server_stop(struct server *server);
+void server_close(struct server *server);
+
+/* reload.c: what SIGHUP does. */
+void server_reload(struct server *server);
+void server_log_notices(const struct config *config);

@@ -1,0 +1,154 @@
+#include "server/tls.h"
+
+#include <errno.h>
+#include <openssl/err.h>
+#include <string.h>
+
+enum { RECORD_MAX = 16384, KEY_FORMAT_DER = 2 };
+
+static const int verify_modes[] = {
+    SSL_VERIFY_NONE,
+    SSL_VERIFY_PEER,
+    SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT,
+    SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT | SSL_VERIFY_CLIENT_ONCE,
+};
+
+static bool fail(struct error *error, const char *setting, const char *value) {
+    unsigned long code = ERR_peek_error();
+    const char *reason = ERR_GET_LIB(code) == ERR_LIB_SYS ? strerror(ERR_GET_REASON(code))
+                                                          : ERR_reason_error_string(code);
+    error_set(error, "%s %s: %s", setting, value, reason ? reason : "not usable");
+    ERR_clear_error();
+    return false;
+}
+
+/* A daemon has nobody to ask for a passphrase. */
+static int no_passphrase(UNUSED char *buffer, UNUSED int size, UNUSED int writing,
+                         UNUSED void *context) {
+    return -1;
+} // NOLINT(readability-non-const-parameter): OpenSSL's type
+
+static bool load_files(SSL_CTX *context, const struct tls_config *config, struct error *error) {
+    const char *key = config->key ? config->key : config->chain_cert;
+    int format = config->key_format == KEY_FORMAT_DER ? SSL_FILETYPE_ASN1 : SSL_FILETYPE_PEM;
+    SSL_CTX_set_default_passwd_cb(context, no_passphrase);
+    if (SSL_CTX_use_certificate_chain_file(context, config->chain_cert) != 1)
+        return fail(error, "ssl_chain_cert", config->chain_cert);
+    if (SSL_CTX_use_PrivateKey_file(context, key, format) != 1 ||
+        SSL_CTX_check_private_key(context) != 1)
+        return fail(error, "ssl_key", key);
+    if (config->ciphers && SSL_CTX_set_cipher_list(context, config->ciphers) != 1)
+        return fail(error, "ssl_ciphers", config->ciphers);
+    if (!config->ca_cert)
+        return true;
+    if (SSL_CTX_load_verify_locations(context, config->ca_cert, NULL) != 1)
+        return fail(error, "ssl_ca_cert", config->ca_cert);
+    SSL_CTX_set_client_CA_list(context, SSL_load_client_CA_file(config->ca_cert));
+    return true;
+}
+
+static void set_behaviour(SSL_CTX *context, const struct tls_config *config) {
+    SSL_CTX_set_min_proto_version(context, TLS1_VERSION + (int)config->min_version);
+    SSL_CTX_set_verify(context, verify_modes[config->verify_mode], NULL);
+    SSL_CTX_set_mode(context, SSL_MODE_ENABLE_PARTIAL_WRITE | SSL_MODE_ACCEPT_MOVING_WRITE_BUFFER |
+                                  SSL_MODE_RELEASE_BUFFERS);
+    SSL_CTX_set_options(context, SSL_OP_NO_RENEGOTIATION | SSL_OP_IGNORE_UNEXPECTED_EOF |
+                                     (config->kernel_tls ? SSL_OP_ENABLE_KTLS : 0));
+    SSL_CTX_set_session_id_context(context, (const unsigned char *)"larder", sizeof "larder");
+    if (config->session_cache)
+        return;
+    SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_OFF);
+    SSL_CTX_set_options(context, SSL_OP_NO_TICKET);
+    SSL_CTX_set_num_tickets(context, 0);
+}
+
+SSL_CTX *tls_load(const struct tls_config *config, struct error *error) {
+    ERR_clear_error();
+    SSL_CTX *context = SSL_CTX_new(TLS_server_method());
+    if (context ? load_files(context, config, error) : fail(error, "cannot set up", "TLS")) {
+        set_behaviour(context, config);
+        return context;
+    }
+    SSL_CTX_free(context);
+    return NULL;
+}
+
+void tls_install(struct tls *tls, SSL_CTX *context) {
+    pthread_mutex_lock(&tls->lock);
+    SSL_CTX *old = tls->context;
+    tls->context = context;
+    pthread_mutex_unlock(&tls->lock);
+    if (old)
+        SSL_CTX_free(old);
+}
+
+SSL *tls_begin(struct tls *tls, int descriptor, enum tls_mode mode) {
+    pthread_mutex_lock(&tls->lock);
+    SSL *ssl = SSL_new(tls->context);
+    pthread_mutex_unlock(&tls->lock);
+    if (!ssl || SSL_set_fd(ssl, descriptor) != 1) {
+        SSL_free(ssl);
+        return NULL;
+    }
+    if (mode != TLS_AS_CONFIGURED)
+        SSL_set_verify(ssl, verify_modes[mode == TLS_MUTUAL ? 2 : 0], NULL);
+    SSL_set_accept_state(ssl);
+    return ssl;
+}
+
+void tls_end(SSL *ssl) {
+    if (SSL_is_init_finished(ssl))
+        SSL_shutdown(ssl);
+    SSL_free(ssl);
+    ERR_clear_error();
+}
+
+/* Sends one record. After a refusal OpenSSL wants the same bytes again, and gets them, since
+ * output only grows at its end. */
+static int send_record(SSL *ssl, const struct transfer *transfer, size_t skipped) {
+    char record[RECORD_MAX];
+    size_t length = 0;
+    for (size_t i = 0; i < transfer->message.msg_iovlen && length < RECORD_MAX; i++) {
+        const struct iovec *vector = &transfer->vectors[i];
+        size_t offset = min_u64(skipped, vector->iov_len);
+        size_t piece = min_u64(vector->iov_len - offset, RECORD_MAX - length);
+        memcpy(record + length, (const char *)vector->iov_base + offset, piece);
+        skipped -= offset;
+        length += piece;
+    }
+    return SSL_write(ssl, record, (int)length);
+}
+
+static int receive_record(SSL *ssl, const struct transfer *transfer, size_t skipped) {
+    const struct iovec *vector = transfer->vectors;
+    for (; skipped >= vector->iov_len; vector++)
+        skipped -= vector->iov_len;
+    return SSL_read(ssl, (char *)vector->iov_base + skipped,
+                    (int)min_u64(vector->iov_len - skipped, RECORD_MAX));
+}
+
+bool tls_transfer(SSL *ssl, struct transfer *transfer, enum direction direction) {
+    size_t wanted = transfer_size(transfer);
+    size_t done = 0;
+    int problem = SSL_ERROR_NONE;
+    while (done < wanted && problem == SSL_ERROR_NONE) {
+        ERR_clear_error();
+        int count = direction == DIRECTION_IN ? receive_record(ssl, transfer, done)
+                                              : send_record(ssl, transfer, done);
+        if (count > 0)
+            done += (size_t)count;
+        else
+            problem = SSL_get_error(ssl, count);
+        /* A short record is usually the last; if not, the socket is still readable. */
+        if (direction == DIRECTION_IN && count < RECORD_MAX && done && !SSL_pending(ssl))
+            break;
+    }
+    bool retries = problem == SSL_ERROR_WANT_READ || problem == SSL_ERROR_WANT_WRITE;
+    if (done)
+        transfer->result = (ssize_t)done;
+    else if (problem == SSL_ERROR_ZERO_RETURN && direction == DIRECTION_IN)
+        transfer->result = 0;
+    else
+        transfer->result = retries ? -EAGAIN : -EPROTO;
+    return problem == SSL_ERROR_WANT_WRITE;
+}

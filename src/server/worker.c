@@ -1,0 +1,234 @@
+#include "server/worker.h"
+
+#include <errno.h>
+#include <signal.h>
+#include <stdlib.h>
+
+#include "base/budget.h"
+#include "server/connection.h"
+
+enum {
+    TICK_MILLISECONDS = 250,
+    TICKS_PER_IDLE_CHECK = 4,
+    ARENA_RESERVE = 80 * KIB, /* what one connection is likely to need at most */
+};
+
+static void transfer_group(struct worker *worker, struct seat *seats, size_t count,
+                           enum direction direction) {
+    struct transfer *plain[TRANSFERS_MAX];
+    size_t plain_count = 0;
+    for (struct seat *seat = seats; seat < seats + count; seat++) {
+        if (!seat->transferring)
+            continue;
+        if (seat->connection->ssl)
+            connection_transfer_tls(seat->connection, &seat->transfer, direction);
+        else
+            plain[plain_count++] = &seat->transfer;
+    }
+    transfer_all(worker->ring, plain, plain_count, direction);
+}
+
+static void receive(struct worker *worker, size_t count) {
+    struct seat *seats = worker->seats;
+    for (size_t i = 0; i < count; i++)
+        seats[i].transferring =
+            connection_plan_read(seats[i].connection, &seats[i].transfer, worker->requests[i]);
+    transfer_group(worker, seats, count, DIRECTION_IN);
+    for (size_t i = 0; i < count; i++)
+        seats[i].input = connection_take_input(seats[i].connection,
+                                               seats[i].transferring ? &seats[i].transfer : NULL,
+                                               worker->requests[i]);
+}
+
+static void send_replies(struct worker *worker, struct seat *seats, size_t count) {
+    for (struct seat *seat = seats; seat < seats + count; seat++)
+        seat->transferring = connection_plan_write(seat->connection, &seat->transfer);
+    transfer_group(worker, seats, count, DIRECTION_OUT);
+    for (struct seat *seat = seats; seat < seats + count; seat++)
+        connection_settle(seat->connection, seat->transferring ? &seat->transfer : NULL);
+}
+
+/* Most connections send one request at a time, which leaves nothing to batch within them. */
+static void prefetch(struct seat *seats, size_t count) {
+    for (struct seat *seat = seats; seat < seats + count; seat++)
+        seat->probed = session_peek(&seat->connection->session, seat->input, &seat->probe);
+    for (struct seat *seat = seats; seat < seats + count; seat++)
+        if (seat->probed)
+            store_prefetch(&seat->probe);
+}
+
+static void serve_group(struct worker *worker, size_t count) {
+    struct seat *seats = worker->seats;
+    receive(worker, count);
+    for (size_t first = 0, next = 0; first < count; first = next) {
+        struct arena arena = {worker->replies, worker->replies + ARENA_SIZE};
+        executor_begin(&worker->executor);
+        if (!first && count > 1)
+            prefetch(seats, count);
+        for (; next < count && arena.end - arena.top >= ARENA_RESERVE; next++)
+            connection_run(seats[next].connection, seats[next].input, &arena);
+        executor_end(&worker->executor);
+        send_replies(worker, seats + first, next - first);
+    }
+}
+
+/* Connections that become ready meanwhile wait for the next pass. */
+static void serve_ready(struct worker *worker) {
+    struct list waiting;
+    list_init(&waiting);
+    list_move_all(&waiting, &worker->ready);
+    while (!list_empty(&waiting)) {
+        size_t count = 0;
+        for (struct list *node; count < TRANSFERS_MAX && (node = list_pop(&waiting)); count++)
+            worker->seats[count].connection = CONTAINER_OF(node, struct connection, in_ready);
+        serve_group(worker, count);
+    }
+}
+
+static bool tidy(struct worker *worker) {
+    if (list_empty(&worker->executor.orphans))
+        return false;
+    executor_begin(&worker->executor);
+    bool more = executor_tidy(&worker->executor);
+    executor_end(&worker->executor);
+    return more;
+}
+
+static void on_tick(UNUSED evutil_socket_t descriptor, UNUSED short what, void *argument) {
+    struct worker *worker = argument;
+    int64_t now = clock_now();
+    uint64_t refusals = budget_refusals();
+    if (refusals != worker->refusals_seen || budget_exhausted())
+        LIST_EACH (node, &worker->holders)
+            connection_shed_if_stalled(CONTAINER_OF(node, struct connection, in_holders), now);
+    worker->refusals_seen = refusals;
+    if (++worker->ticks % TICKS_PER_IDLE_CHECK == 0 &&
+        engine_config(worker->executor.engine)->idle_timeout)
+        LIST_EACH (node, &worker->connections)
+            connection_close_if_idle(CONTAINER_OF(node, struct connection, in_worker), now);
+    loader_worker_tidy(&worker->executor.loader);
+}
+
+static void *run(void *argument) {
+    struct worker *worker = argument;
+    struct engine *engine = worker->executor.engine;
+    counters_row = worker->executor.loader.index + 1;
+    pthread_setname_np(pthread_self(), "larder-worker");
+    worker->ring = engine_config(engine)->io_uring ? ring_open() : NULL;
+    engine->io_uring_workers += worker->ring != NULL;
+    for (bool busy = false; !worker->stopping;) {
+        event_base_loop(worker->base, EVLOOP_ONCE | (busy ? EVLOOP_NONBLOCK : 0));
+        serve_ready(worker);
+        busy = tidy(worker) || !list_empty(&worker->ready);
+    }
+    LIST_EACH (node, &worker->connections)
+        connection_close(CONTAINER_OF(node, struct connection, in_worker), "shutdown");
+    loader_worker_stop(&worker->executor.loader);
+    while (tidy(worker)) {
+    }
+    ring_close(worker->ring);
+    return NULL;
+}
+
+static void destroy(struct worker *worker) {
+    if (worker->tick)
+        event_free(worker->tick);
+    mailbox_destroy(&worker->mailbox);
+    if (worker->base)
+        event_base_free(worker->base);
+    free(worker);
+}
+
+/* Signals are for the main thread, and a thread inherits its mask. */
+static int start_thread(struct worker *worker) {
+    sigset_t all;
+    sigset_t before;
+    sigfillset(&all);
+    pthread_sigmask(SIG_BLOCK, &all, &before);
+    int status = pthread_create(&worker->thread, NULL, run, worker);
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    return status;
+}
+
+static bool set_up(struct worker *worker, struct engine *engine, unsigned index) {
+    list_init(&worker->connections);
+    list_init(&worker->ready);
+    list_init(&worker->holders);
+    worker->base = event_base_new();
+    if (!worker->base || !mailbox_init(&worker->mailbox, worker->base))
+        return false;
+    executor_init(&worker->executor, engine, index, worker->base, &worker->mailbox);
+    struct timeval interval = clock_timeval(TICK_MILLISECONDS);
+    worker->tick = event_new(worker->base, -1, EV_PERSIST, on_tick, worker);
+    return worker->tick && event_add(worker->tick, &interval) == 0 &&
+           (errno = start_thread(worker)) == 0;
+}
+
+struct worker *worker_start(struct engine *engine, unsigned index, struct pause *pause,
+                            struct error *error) {
+    struct worker *worker = aligned_alloc(CACHE_LINE, sizeof *worker);
+    if (worker) {
+        /* The buffers are left untouched, so that they become resident only if used. */
+        memset(worker, 0, offsetof(struct worker, replies));
+        worker->pause = pause;
+        if (set_up(worker, engine, index))
+            return worker;
+    }
+    error_set(error, "cannot start worker thread %u: %s", index + 1, strerror(errno));
+    if (worker)
+        destroy(worker);
+    return NULL;
+}
+
+static void on_pause(struct message *message) {
+    struct pause *pause = CONTAINER_OF(message, struct worker, pause_message)->pause;
+    pthread_mutex_lock(&pause->lock);
+    pause->waiting++;
+    pthread_cond_broadcast(&pause->changed);
+    while (pause->wanted)
+        pthread_cond_wait(&pause->changed, &pause->lock);
+    pause->waiting--;
+    pthread_cond_broadcast(&pause->changed);
+    pthread_mutex_unlock(&pause->lock);
+}
+
+void workers_pause(struct worker *const *workers, size_t count, struct pause *pause) {
+    pthread_mutex_lock(&pause->lock);
+    while (pause->waiting)
+        pthread_cond_wait(&pause->changed, &pause->lock);
+    pause->wanted = true;
+    for (size_t i = 0; i < count; i++)
+        mailbox_post(&workers[i]->mailbox, &workers[i]->pause_message, on_pause);
+    while (pause->waiting < count)
+        pthread_cond_wait(&pause->changed, &pause->lock);
+    pthread_mutex_unlock(&pause->lock);
+}
+
+void workers_resume(struct pause *pause) {
+    pthread_mutex_lock(&pause->lock);
+    pause->wanted = false;
+    pthread_cond_broadcast(&pause->changed);
+    pthread_mutex_unlock(&pause->lock);
+}
+
+static void on_stop(struct message *message) {
+    CONTAINER_OF(message, struct worker, stop_message)->stopping = true;
+}
+
+void workers_stop(struct worker **workers, size_t count) {
+    for (size_t i = 0; i < count; i++)
+        mailbox_post(&workers[i]->mailbox, &workers[i]->stop_message, on_stop);
+    for (size_t i = 0; i < count; i++)
+        pthread_join(workers[i]->thread, NULL);
+    /* Their last acts may have posted to each other. With all of them gone, it is safe to deliver
+     * those messages from here. */
+    for (bool delivered = true; delivered;) {
+        delivered = false;
+        for (size_t i = 0; i < count; i++)
+            delivered |= mailbox_drain(&workers[i]->mailbox);
+    }
+    for (size_t i = 0; i < count; i++) {
+        loader_worker_tidy(&workers[i]->executor.loader);
+        destroy(workers[i]);
+    }
+}
