@@ -230,6 +230,10 @@ bool catalog_configure(struct catalog *catalog, struct config *config, int64_t n
     if (rerouted)
         move_entries(catalog, &old, movers, now);
     discard(catalog, &old);
+    epoch_enter();
+    for (size_t i = 0; i < catalog->shelf_count; i++)
+        store_settle(catalog->shelves[i].store, now, REMOVED_SIZE);
+    epoch_leave();
     if (previous)
         config_release(previous);
     free(movers);

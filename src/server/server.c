@@ -6,6 +6,7 @@
 #include "base/log.h"
 #include "cache/shares.h"
 #include "server/process.h"
+#include "server/restart.h"
 
 enum { REVIEW_MILLISECONDS = 100, HOST_REVIEW_MILLISECONDS = 500 };
 
@@ -101,7 +102,8 @@ bool server_start(struct server *server, struct error *error) {
         if (!server->workers[server->worker_count])
             return false;
     }
-    return listeners_start(&server->listeners, error);
+    server->restored = restart_restore(server->engine, error);
+    return server->restored && listeners_start(&server->listeners, error);
 }
 
 void server_run(struct server *server) {
@@ -115,6 +117,9 @@ void server_stop(struct server *server) {
     workers_stop(server->workers, server->worker_count);
     listeners_destroy(&server->listeners);
     free(server->workers);
+    struct error error;
+    if (server->restored && !restart_save(server->engine, &error))
+        log_line(LOG_ALWAYS, "%s", error.text);
 }
 
 void server_close(struct server *server) {

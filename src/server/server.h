@@ -19,6 +19,7 @@ struct server {
     struct event *tick;
     struct event *signals[4];
     int64_t next_review, next_host_review;
+    bool restored;  /* the caches hold whatever the snapshot did, and may replace it */
     int stopped_by; /* the signal */
 };
 
@@ -30,7 +31,8 @@ bool server_open(struct server *server, struct error *error);
 bool server_start(struct server *server, struct error *error);
 /* Returns after SIGTERM, SIGINT or SIGUSR1. */
 void server_run(struct server *server);
-/* Closes every connection and ends the workers. Call it even if server_open failed. */
+/* Closes every connection, ends the workers and saves the snapshot. Call it even if server_open
+ * failed. */
 void server_stop(struct server *server);
 void server_close(struct server *server);
 

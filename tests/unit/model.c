@@ -1,0 +1,343 @@
+#include "model.h"
+
+#include <stdlib.h>
+
+#include "base/budget.h"
+#include "cache/pool.h"
+#include "validator.h"
+
+#define EXPECT(condition) ((void)((condition) || model->broken || (model->broken = #condition)))
+
+enum { KEYS = 4096, VALUE_MOST = 300000, VALIDATE_EVERY = 512, BURST = 64 };
+
+/* `entry` has no pointers: its key, value and validator follow from the number and the version. */
+struct slot {
+    bool present;
+    uint32_t version;
+    struct entry entry;
+};
+
+struct model {
+    const uint8_t *program, *end;
+    struct store *store;
+    struct store_config config;
+    int64_t now;
+    uint32_t versions;
+    uint64_t present;
+    uint32_t writing; /* the key that must survive the current write, or KEYS */
+    const char *broken;
+    struct model_tally *tally;
+    struct slot slots[KEYS];
+    char pattern[VALUE_MOST + 256];
+};
+
+static uint32_t next(struct model *model) {
+    return model->program < model->end ? *model->program++ : 0;
+}
+
+static uint32_t next_key(struct model *model) {
+    uint32_t low = next(model);
+    uint32_t high = next(model);
+    return high & 0x80 ? low % 16 : (high << 8 | low) % KEYS;
+}
+
+static struct text make_key(char key[KEY_MAX], uint32_t number) {
+    memset(key, 'k', KEY_MAX);
+    memcpy(key, &number, sizeof number);
+    return (struct text){key, number % 61 ? 4 + number % 29 : KEY_MAX};
+}
+
+static uint32_t number_of(struct text key) {
+    uint32_t number = 0;
+    memcpy(&number, key.data, sizeof number);
+    return number;
+}
+
+static struct text pattern(const struct model *model, uint32_t version, size_t length) {
+    return (struct text){model->pattern + version % 251, length};
+}
+
+static void forget(struct model *model, struct slot *slot) {
+    model->present -= slot->present;
+    slot->present = false;
+}
+
+static void on_change(void *context, const struct entry *entry, enum entry_change change) {
+    struct model *model = context;
+    uint32_t number = number_of(entry->key);
+    struct slot *slot = &model->slots[number];
+    /* Flushed entries are announced late, and the old versions of a key after the new. */
+    if (change == ENTRY_ADDED || change == REMOVED_QUIETLY || !slot->present ||
+        slot->entry.cas != entry->cas)
+        return;
+    EXPECT((change == REMOVED_EXPIRED) == (entry_expiry(&slot->entry) <= model->now) ||
+           slot->entry.idle);
+    EXPECT(change != REMOVED_SIZE ||
+           (model->config.policy != POLICY_NONE && number != model->writing));
+    model->tally->evictions += change == REMOVED_SIZE;
+    model->tally->expiries += change == REMOVED_EXPIRED;
+    forget(model, slot);
+}
+
+static void compare(struct model *model, const struct slot *slot, enum lookup lookup,
+                    const struct entry *got) {
+    const struct entry *want = &slot->entry;
+    EXPECT((lookup != LOOKUP_MISSING) == slot->present);
+    if (lookup == LOOKUP_MISSING || !slot->present)
+        return;
+    EXPECT(text_equal(got->value, pattern(model, slot->version, want->value.length)));
+    EXPECT(got->validator.length == want->validator.length);
+    EXPECT(!want->validator.length ||
+           text_equal(got->validator, pattern(model, slot->version, want->validator.length)));
+    EXPECT(got->cas == want->cas && got->flags == want->flags && got->deadline == want->deadline &&
+           got->cutoff == want->cutoff);
+    EXPECT(got->marks == want->marks && got->cache == want->cache && got->idle == want->idle &&
+           got->grace == want->grace);
+    EXPECT(got->written == want->written && got->retry_at == want->retry_at &&
+           got->failures == want->failures && got->owner == want->owner);
+    /* Access times are rounded down, so an idle entry may go a little early and never late. */
+    EXPECT(lookup == LOOKUP_EXPIRED || entry_expiry(want) > model->now);
+    EXPECT(lookup == LOOKUP_FOUND || entry_expiry(want) <= model->now + (want->idle ? 64 : 0));
+}
+
+static void read_key(struct model *model, uint32_t number) {
+    char key[KEY_MAX];
+    struct probe probe = store_probe(model->store, make_key(key, number));
+    struct entry entry;
+    store_prefetch(&probe);
+    enum lookup lookup = store_read(&probe, model->now, true, &entry);
+    compare(model, &model->slots[number], lookup, &entry);
+    if (lookup == LOOKUP_FOUND)
+        model->slots[number].entry.accessed = model->now;
+    else
+        store_note_miss(&probe);
+    model->tally->hits += lookup == LOOKUP_FOUND;
+}
+
+static struct entry make_entry(struct model *model, uint32_t version, uint32_t size,
+                               uint32_t fields) {
+    static const uint32_t lengths[] = {0,    1,    30,   100,  100,  273,  500,  900,
+                                       1500, 2500, 3900, 4090, 4095, 4096, 9000, 70000};
+    struct entry entry = {
+        .value = pattern(model, version, size == 255 ? VALUE_MOST : lengths[size % 16] + size / 64),
+        .deadline = CLOCK_NEVER,
+        .accessed = model->now};
+    if (fields & 1)
+        entry.flags = version * 2654435761U;
+    if (fields & 2)
+        entry.deadline = model->now + ((int64_t)50 << (version % 24));
+    if ((fields & 12) == 12)
+        entry.idle = 200 + version % 5000;
+    if (fields % 7 == 3)
+        entry.grace = version % 3000;
+    if (fields % 11 == 5)
+        entry.cutoff = model->now + 1 + version % 9000;
+    if (fields < 224)
+        return entry;
+    entry.validator = pattern(model, version, version % 256);
+    entry.written = entry.retry_at = model->now;
+    entry.failures = entry.marks = (uint8_t)(version % 4);
+    entry.cache = (uint16_t)version;
+    entry.owner = (uint64_t)version << 31;
+    return entry;
+}
+
+static void put(struct model *model, struct transaction *transaction, struct slot *slot,
+                struct entry *entry, uint32_t version, enum put_kind kind) {
+    model->writing = (uint32_t)(slot - model->slots);
+    uint64_t old_cas = slot->entry.cas;
+    struct slot before = *slot;
+    /* Keeps the observer from taking the old version's removal for this one's. */
+    slot->entry.cas = kind == PUT_WRITE ? 0 : old_cas;
+    if (!store_put(transaction, entry, kind)) {
+        EXPECT(model->config.policy == POLICY_NONE);
+        model->tally->refusals++;
+        *slot = before;
+        return;
+    }
+    EXPECT(kind == PUT_WRITE ? entry->cas > old_cas : entry->cas == old_cas);
+    model->present += !slot->present;
+    *slot = (struct slot){true, version, *entry};
+    slot->entry.accessed = model->now;
+}
+
+enum change { WRITE, TOUCH, DELETE };
+
+static void change_key(struct model *model, uint32_t number, enum change change, uint32_t size,
+                       uint32_t fields) {
+    char key[KEY_MAX];
+    struct slot *slot = &model->slots[number];
+    struct probe probe = store_probe(model->store, make_key(key, number));
+    struct entry entry = make_entry(model, ++model->versions, size, fields);
+    struct blob *blob = change == WRITE && entry.value.length > ENTRY_INLINE_MAX
+                            ? blob_copy(entry.value.data, entry.value.length)
+                            : NULL;
+    if (blob)
+        entry.value.data = (entry.blob = blob)->data;
+    struct transaction transaction;
+    store_begin(&transaction, &probe, model->now);
+    compare(model, slot, transaction.lookup, &transaction.old);
+    if (change == WRITE) {
+        put(model, &transaction, slot, &entry, model->versions, PUT_WRITE);
+    } else if (change == DELETE) {
+        store_remove(&transaction, REMOVED_EXPLICIT);
+        EXPECT(!slot->present);
+    } else if (transaction.lookup == LOOKUP_FOUND) {
+        struct entry touched = transaction.old;
+        touched.deadline = entry.deadline;
+        put(model, &transaction, slot, &touched, slot->version, PUT_ACCESS);
+    }
+    store_end(&transaction);
+    model->writing = KEYS;
+    blob_release(blob);
+    EXPECT(!model->config.max_items || model->present <= model->config.max_items);
+}
+
+static void maintain(struct model *model) {
+    for (uint32_t segment = 0; segment < store_segment_count(model->store); segment++)
+        while (store_maintain(model->store, segment, model->now))
+            epoch_throttle();
+    for (const struct slot *slot = model->slots; slot < model->slots + KEYS; slot++) {
+        int64_t end = entry_end(&slot->entry);
+        EXPECT(!slot->present || end == CLOCK_NEVER ||
+               model->now < end + max_i64(2000, (end - slot->entry.accessed) / 16));
+    }
+}
+
+struct scan {
+    struct model *model;
+    uint32_t divisor;
+    uint64_t seen;
+};
+
+static bool visit(void *context, const struct entry *entry) {
+    struct scan *scan = context;
+    scan->seen++;
+    return number_of(entry->key) % scan->divisor == 0;
+}
+
+static void remove_some(struct model *model, uint32_t divisor) {
+    struct scan scan = {model, divisor, 0};
+    uint64_t present = model->present;
+    for (struct store_cursor cursor = {0};
+         store_scan(model->store, &cursor, model->now, visit, &scan, REMOVED_EXPLICIT);)
+        epoch_throttle();
+    EXPECT(scan.seen == present);
+    for (uint32_t number = 0; number < KEYS; number += divisor)
+        EXPECT(!model->slots[number].present);
+}
+
+static void flush(struct model *model) {
+    for (struct slot *slot = model->slots; slot < model->slots + KEYS; slot++)
+        forget(model, slot);
+    store_flush(model->store, model->now);
+}
+
+static void change_limits(struct model *model, uint32_t choice) {
+    if (model->config.policy == POLICY_NONE)
+        return;
+    uint64_t memory = (2 + choice % 4) * MIB;
+    store_change_memory(model->store, (int64_t)memory - (int64_t)model->config.memory);
+    model->config.memory = memory;
+    model->config.policy = choice & 4 ? POLICY_LRU : POLICY_TINYLFU;
+    model->config.max_items = choice & 8 ? 0 : 1 + choice * choice / 32;
+    store_set_rules(model->store, model->config.policy, model->config.max_items);
+    store_settle(model->store, model->now, REMOVED_SIZE);
+}
+
+static void validate(struct model *model) {
+    struct store_usage usage = STORE_USAGE_NONE;
+    store_usage(model->store, model->now, &usage);
+    EXPECT(usage.items == model->present);
+    /* A store that cannot evict may find its index grown, or a block's end wasted, after it has
+     * admitted a write. */
+    EXPECT(usage.charged <= usage.limit + (model->config.policy == POLICY_NONE ? 128 * KIB : 0));
+    if (!model->broken)
+        model->broken = validate_store(model->store);
+}
+
+static void do_something_rare(struct model *model, uint32_t choice) {
+    if (choice < 4)
+        flush(model);
+    else if (choice < 12)
+        change_limits(model, next(model));
+    else if (choice < 24)
+        remove_some(model, 2 + choice % 7);
+    else if (choice < 28)
+        model->now += (int64_t)1 << next(model) % 28;
+    else
+        maintain(model);
+}
+
+static void step(struct model *model) {
+    uint32_t choice = next(model);
+    if (choice == 255) {
+        do_something_rare(model, next(model));
+        return;
+    }
+    uint32_t number = next_key(model);
+    if (choice < 110) {
+        read_key(model, number);
+    } else if (choice < 120) {
+        model->now += number % 200;
+    } else {
+        uint32_t size = next(model);
+        uint32_t fields = next(model);
+        for (uint32_t i = 0; i < (choice == 254 ? BURST : 1); i++) {
+            change_key(model, (number + i) % KEYS,
+                       choice < 135   ? DELETE
+                       : choice < 150 ? TOUCH
+                                      : WRITE,
+                       size, fields);
+            epoch_throttle();
+        }
+    }
+}
+
+static void run(struct model *model) {
+    uint64_t random = 0;
+    for (size_t i = 0; i < sizeof model->pattern; i += 8)
+        memcpy(model->pattern + i, &(uint64_t){random_next(&random)}, 8);
+    epoch_enter();
+    for (unsigned steps = 1; model->program < model->end && !model->broken; steps++) {
+        step(model);
+        if (steps % VALIDATE_EVERY == 0)
+            validate(model);
+    }
+    validate(model);
+    for (uint32_t number = 0; number < KEYS; number++)
+        read_key(model, number);
+    struct store_usage usage = STORE_USAGE_NONE;
+    store_usage(model->store, model->now, &usage);
+    model->tally->cleaned_blocks += usage.cleaned_blocks;
+    epoch_leave();
+}
+
+const char *model_run(const uint8_t *program, size_t length, struct model_tally *tally) {
+    struct model *model = calloc(1, sizeof *model);
+    struct pool *pool = pool_create();
+    INVARIANT(model && pool);
+    model->program = program;
+    model->end = program + length;
+    model->tally = tally;
+    model->now = 1000;
+    model->writing = KEYS;
+    uint32_t choice = next(model);
+    model->config = (struct store_config){.memory = (2 + choice % 3) * MIB,
+                                          .policy = choice / 3 % 3,
+                                          .segments = 1U << choice / 9 % 3,
+                                          .max_items = choice / 27 % 3 ? 0 : 300};
+    struct hash_secret secret;
+    hash_secret_from_seed(&secret, next(model));
+    model->store = store_create(&model->config, pool, &secret,
+                                (struct store_observer){on_change, model}, model->now);
+    INVARIANT(model->store);
+    size_t budget = budget_used();
+    run(model);
+    store_destroy(model->store);
+    pool_destroy(pool);
+    EXPECT(budget_used() == budget);
+    const char *broken = model->broken;
+    free(model);
+    return broken;
+}

@@ -1,0 +1,117 @@
+#include "base/budget.h"
+#include "cache/shares.h"
+#include "store_support.h"
+
+START_TEST(a_key_belongs_to_the_cache_with_the_longest_matching_prefix) {
+    static const char *const cases[][2] = {{"", "default"},  {"a", "a"},         {"ab", "ab"},
+                                           {"abc", "ab"},    {"abcd1", "abcd"},  {"abd", "ab"},
+                                           {"ac", "a"},      {"b", "default"},   {"b:1", "b"},
+                                           {"A", "default"}, {"\xff", "default"}};
+    configure("[cache abcd]\nprefix = abcd\n[cache b]\nprefix = b:\n[cache a]\nprefix = a\n[cache "
+              "ab]\nprefix = ab\n");
+    for (size_t i = 0; i < COUNT_OF(cases); i++)
+        ck_assert_str_eq(catalog_route(catalog, text_of(cases[i][0]))->name, cases[i][1]);
+}
+END_TEST
+
+START_TEST(a_cache_with_its_own_memory_is_not_evicted_by_another) {
+    configure("[server]\nmemory = 16m\n[cache own]\nprefix = own\nmemory = 4m\n");
+    write_keys("own", 3000, 1000);
+    write_keys("other", 40000, 1000);
+    ck_assert_uint_eq(held("own", 3000), 3000);
+    ck_assert_uint_le(usage().charged, 16 * MIB);
+}
+END_TEST
+
+START_TEST(the_shared_store_uses_what_a_borrower_does_not) {
+    configure("[server]\nmemory = 16m\n[cache recent]\nprefix = recent\npolicy = lru\n");
+    write_keys("other", 30000, 1000);
+    ck_assert_uint_ge(held("other", 30000), 14000);
+    write_keys("recent", 30000, 1000);
+    ck_assert_uint_ge(held("recent", 30000), 7000);
+    ck_assert_uint_ge(held("other", 30000), 7000);
+    ck_assert_uint_le(usage().charged, 16 * MIB);
+}
+END_TEST
+
+START_TEST(the_store_shrinks_by_what_buffers_take) {
+    configure("[server]\nmemory = 16m\n");
+    write_keys("k", 20000, 1000);
+    budget_charge(5 * MIB);
+    write_key("k", 0, 1);
+    ck_assert_uint_le(usage().charged, 12 * MIB);
+    budget_release(5 * MIB);
+}
+END_TEST
+
+START_TEST(the_memory_limit_can_be_lowered_and_raised) {
+    configure("[server]\nmemory = 32m\n");
+    write_keys("k", 25000, 1000);
+    ck_assert(shares_set_memory(catalog, 8 * MIB));
+    pass_time(0);
+    ck_assert_uint_le(usage().charged, 8 * MIB);
+    ck_assert_uint_ge(usage().items, 6000);
+    ck_assert(shares_set_memory(catalog, 64 * MIB));
+    write_keys("k", 50000, 1000);
+    ck_assert_uint_eq(held("k", 50000), 50000);
+}
+END_TEST
+
+START_TEST(entries_follow_their_prefix_through_reloads) {
+    static const char *const steps[] = {
+        "[cache a]\nprefix = a\n",
+        "[cache a]\nprefix = a\nmemory = 16m\n",
+        "[cache a]\nprefix = b\nmemory = 16m\n",
+        "[cache c]\nprefix = a1\npolicy = lru\n",
+        "",
+    };
+    configure("");
+    write_keys("a", 5000, 100);
+    write_keys("b", 100, 20000);
+    struct entry before;
+    struct entry after;
+    read_entry("a", 1, false, &before);
+    for (size_t i = 0; i < COUNT_OF(steps); i++) {
+        configure(steps[i]);
+        ck_assert_uint_eq(held("a", 5000) + held("b", 100), 5100);
+        ck_assert_uint_eq(usage().items, 5100);
+    }
+    read_entry("a", 1, false, &after);
+    ck_assert_uint_eq(after.cas, before.cas);
+    for (int cause = 0; cause < REMOVAL_CAUSES; cause++)
+        ck_assert_uint_eq(removals[cause], 0);
+}
+END_TEST
+
+START_TEST(a_key_deleted_in_its_new_store_does_not_come_back_from_the_old) {
+    configure("");
+    write_keys("a", 10, 100);
+    configure("[cache a]\nprefix = a\nmemory = 8m\n");
+    delete_key("a", 3);
+    configure("");
+    ck_assert(!read_key("a", 3));
+    ck_assert_uint_eq(held("a", 10), 9);
+}
+END_TEST
+
+START_TEST(a_reload_can_lower_max_items_and_change_the_policy) {
+    configure("");
+    write_keys("k", 5000, 10);
+    configure("[server]\nmax_items = 100\npolicy = lru\n");
+    ck_assert_uint_eq(usage().items, 100);
+    write_keys("new", 100, 10);
+    ck_assert_uint_eq(usage().items, 100);
+}
+END_TEST
+
+void suite_fill(TCase *tests) {
+    add_catalog_fixture(tests);
+    tcase_add_test(tests, a_key_belongs_to_the_cache_with_the_longest_matching_prefix);
+    tcase_add_test(tests, a_cache_with_its_own_memory_is_not_evicted_by_another);
+    tcase_add_test(tests, the_shared_store_uses_what_a_borrower_does_not);
+    tcase_add_test(tests, the_store_shrinks_by_what_buffers_take);
+    tcase_add_test(tests, the_memory_limit_can_be_lowered_and_raised);
+    tcase_add_test(tests, entries_follow_their_prefix_through_reloads);
+    tcase_add_test(tests, a_key_deleted_in_its_new_store_does_not_come_back_from_the_old);
+    tcase_add_test(tests, a_reload_can_lower_max_items_and_change_the_policy);
+}

@@ -1,0 +1,174 @@
+#include "store_support.h"
+
+START_TEST(max_items_is_reached_and_never_exceeded) {
+    configure(_i ? "[server]\nmax_items = 5\nsegments = 16\n" : "[server]\nmax_items = 20000\n");
+    unsigned limit = _i ? 5 : 20000;
+    write_keys("a", limit, 10);
+    ck_assert_uint_eq(held("a", limit), limit);
+    for (unsigned number = 0; number < 3000; number++) {
+        write_key("b", number, 10);
+        ck_assert(read_key("b", number));
+        ck_assert_uint_eq(usage().items, limit);
+    }
+}
+END_TEST
+
+START_TEST(what_was_just_written_can_be_read_in_a_full_cache_of_popular_keys) {
+    static const size_t lengths[] = {1, 700, 4095, 4096, 100000, 1000000};
+    configure("[server]\nmemory = 8m\nsegments = 4\n");
+    for (unsigned i = 0; i < 4 * 9000; i++)
+        demand_key("hot", i % 9000, 900);
+    for (unsigned number = 0; number < 300; number++) {
+        ck_assert(write_key("new", number, lengths[number % COUNT_OF(lengths)]));
+        ck_assert(read_key("new", number));
+        ck_assert_uint_le(usage().charged, 8 * MIB);
+    }
+}
+END_TEST
+
+START_TEST(a_value_may_be_larger_than_its_segment) {
+    configure("[server]\nmemory = 16m\nsegments = 16\nmax_item_size = 8m\n");
+    write_keys("small", 100000, 100);
+    ck_assert(write_key("large", 0, 7 * MIB));
+    ck_assert(read_key("large", 0));
+    ck_assert_uint_le(usage().charged, 16 * MIB);
+}
+END_TEST
+
+START_TEST(a_scan_does_not_displace_popular_keys) {
+    configure("[server]\nmax_items = 1000\n");
+    for (unsigned i = 0; i < 10 * 500; i++)
+        demand_key("hot", i % 500, 10);
+    for (unsigned number = 0; number < 5000; number++)
+        demand_key("scan", number, 10);
+    ck_assert_uint_ge(held("hot", 500), 490);
+}
+END_TEST
+
+START_TEST(part_of_a_loop_longer_than_the_cache_is_held_where_lru_holds_none) {
+    configure(_i ? "[server]\nmax_items = 500\npolicy = lru\n" : "[server]\nmax_items = 500\n");
+    unsigned hits = 0;
+    for (unsigned i = 0; i < 20 * 1000; i++)
+        hits += demand_key("k", i % 1000, 10);
+    if (_i)
+        ck_assert_uint_eq(hits, 0);
+    else
+        ck_assert_uint_ge(hits, 8500);
+}
+END_TEST
+
+START_TEST(the_window_grows_when_only_recent_keys_return) {
+    configure("[server]\nmax_items = 1000\n");
+    unsigned hits = 0;
+    for (unsigned number = 0; number < 60000; number++) {
+        demand_key("k", number + 15, 10);
+        hits += demand_key("k", number, 10) && number >= 50000;
+    }
+    ck_assert_uint_ge(hits, 9800);
+}
+END_TEST
+
+START_TEST(lru_evicts_what_was_used_longest_ago) {
+    configure("[server]\nmax_items = 100\npolicy = lru\n");
+    write_keys("k", 100, 10);
+    for (unsigned number = 0; number < 50; number++)
+        read_key("k", number);
+    write_keys("new", 50, 10);
+    ck_assert_uint_eq(held("k", 50), 50);
+    ck_assert_uint_eq(held("k", 100), 50);
+    ck_assert_uint_eq(held("new", 50), 50);
+}
+END_TEST
+
+START_TEST(policy_none_refuses_new_keys_when_full_and_still_takes_overwrites) {
+    configure("[server]\nmemory = 4m\npolicy = none\n");
+    unsigned count = 0;
+    while (write_key("k", count, 200))
+        count++;
+    ck_assert_uint_ge(count, 14000);
+    for (unsigned i = 0; i < 3 * count; i++)
+        INVARIANT(write_key("k", i * 7919 % count, 200));
+    ck_assert_uint_eq(held("k", count), count);
+    ck_assert_uint_eq(removals[REMOVED_SIZE], 0);
+    for (unsigned number = 0; number < 1000; number++)
+        delete_key("k", number);
+    write_keys("j", 900, 200);
+}
+END_TEST
+
+START_TEST(after_a_change_of_value_size_the_new_working_set_is_held_whole) {
+    static const size_t sizes[][2] = {{100, 4000}, {4000, 100}, {100, 30000}, {30000, 100}};
+    configure("[server]\nmemory = 16m\n");
+    write_keys("old", (unsigned)(24 * MIB / (sizes[_i][0] + 40)), sizes[_i][0]);
+    unsigned count = (unsigned)(8 * MIB / (sizes[_i][1] + 40));
+    write_keys("new", count, sizes[_i][1]);
+    ck_assert_uint_eq(held("new", count), count);
+}
+END_TEST
+
+START_TEST(overwrites_do_not_swell_a_cache_that_is_far_from_full) {
+    configure("[server]\nmemory = 64m\nsegments = 4\n");
+    write_keys("k", 20000, 300);
+    uint64_t before = usage().charged;
+    for (unsigned i = 0; i < 300000; i++)
+        write_key("k", (unsigned)(hash_remix(i) % 20000), 300);
+    ck_assert_uint_le(usage().charged, before + before / 3);
+    ck_assert_uint_eq(held("k", 20000), 20000);
+}
+END_TEST
+
+START_TEST(holes_are_cleaned_before_anything_is_evicted) {
+    configure("[server]\nmemory = 8m\n");
+    write_keys("k", 20000, 300);
+    for (unsigned i = 0; i < 100000; i++)
+        write_key("k", (unsigned)(hash_remix(i) % 20000), 300);
+    ck_assert_uint_eq(removals[REMOVED_SIZE], 0);
+    ck_assert_uint_gt(usage().cleaned_blocks, 0);
+}
+END_TEST
+
+START_TEST(deleting_most_keys_gives_their_memory_back) {
+    configure("[server]\nmemory = 32m\n");
+    write_keys("k", 150000, 100);
+    uint64_t before = usage().charged;
+    for (unsigned number = 0; number < 150000; number++)
+        if (number % 20)
+            delete_key("k", number);
+    pass_time(0);
+    ck_assert_uint_le(usage().charged, before / 8);
+}
+END_TEST
+
+START_TEST(a_flush_hides_everything_at_once_and_announces_each_entry) {
+    configure("[server]\nmemory = 16m\n");
+    write_keys("k", 20000, 100);
+    write_keys("large", 20, 50000);
+    epoch_enter();
+    catalog_flush(catalog, now);
+    epoch_leave();
+    ck_assert_uint_eq(usage().items + held("k", 20000), 0);
+    write_keys("k", 10, 100);
+    pass_time(0);
+    ck_assert_uint_eq(removals[REMOVED_EXPLICIT], 20020);
+    ck_assert_uint_eq(held("k", 20000), 10);
+}
+END_TEST
+
+void suite_fill(TCase *tests) {
+    add_catalog_fixture(tests);
+    tcase_add_loop_test(tests, max_items_is_reached_and_never_exceeded, 0, 2);
+    tcase_add_test(tests, what_was_just_written_can_be_read_in_a_full_cache_of_popular_keys);
+    tcase_add_test(tests, a_value_may_be_larger_than_its_segment);
+    tcase_add_test(tests, a_scan_does_not_displace_popular_keys);
+    tcase_add_loop_test(tests, part_of_a_loop_longer_than_the_cache_is_held_where_lru_holds_none, 0,
+                        2);
+    tcase_add_test(tests, the_window_grows_when_only_recent_keys_return);
+    tcase_add_test(tests, lru_evicts_what_was_used_longest_ago);
+    tcase_add_test(tests, policy_none_refuses_new_keys_when_full_and_still_takes_overwrites);
+    tcase_add_loop_test(tests, after_a_change_of_value_size_the_new_working_set_is_held_whole, 0,
+                        4);
+    tcase_add_test(tests, overwrites_do_not_swell_a_cache_that_is_far_from_full);
+    tcase_add_test(tests, holes_are_cleaned_before_anything_is_evicted);
+    tcase_add_test(tests, deleting_most_keys_gives_their_memory_back);
+    tcase_add_test(tests, a_flush_hides_everything_at_once_and_announces_each_entry);
+}
