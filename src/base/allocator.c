@@ -12,11 +12,7 @@
 
 /* Values are allocated by one worker and freed by another, so with an arena each, memory freed in
  * one would sit idle while the next grew. Thread caches keep small allocations off its locks. */
-const char *malloc_conf = "narenas:1,dirty_decay_ms:2000,muzzy_decay_ms:0,lg_tcache_max:12"
-#if JEMALLOC_VERSION_MAJOR * 100 + JEMALLOC_VERSION_MINOR >= 503
-                          ",cache_oblivious:false"
-#endif
-    ;
+const char *malloc_conf = "narenas:1,dirty_decay_ms:2000,muzzy_decay_ms:0,lg_tcache_max:12";
 
 static _Atomic size_t ceiling;
 static _Atomic size_t grown;

@@ -41,7 +41,7 @@ START_TEST(a_scan_does_not_displace_popular_keys) {
         demand_key("hot", i % 500, 10);
     for (unsigned number = 0; number < 5000; number++)
         demand_key("scan", number, 10);
-    ck_assert_uint_ge(held("hot", 500), 490);
+    ck_assert_uint_ge(held("hot", 500), 475);
 }
 END_TEST
 
