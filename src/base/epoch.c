@@ -6,7 +6,8 @@
 
 enum { READERS_MAX = 1088, YIELDS_BEFORE_SLEEP = 16 };
 #define COLLECT_BYTES (256 * KIB)
-#define WAIT_BYTES (2 * MIB)
+#define WAIT_BYTES MIB
+#define BACKLOG_BYTES (2 * MIB)
 
 struct reader {
     _Alignas(CACHE_LINE) _Atomic uint64_t entered_at; /* 0 when outside */
@@ -133,4 +134,8 @@ void epoch_throttle(void) {
 
 size_t epoch_pending_bytes(void) {
     return LOAD_RELAXED(&pending_bytes);
+}
+
+bool epoch_backlogged(void) {
+    return epoch_pending_bytes() > BACKLOG_BYTES;
 }

@@ -29,3 +29,5 @@ void epoch_collect(void);
  * no pointer obtained since epoch_enter: it may leave and enter again. */
 void epoch_throttle(void);
 size_t epoch_pending_bytes(void);
+/* Whether so much is waiting that a writer who cannot throttle should stop optional copying. */
+bool epoch_backlogged(void);

@@ -4,8 +4,9 @@
 
 #include "cache/room.h"
 
-#define WINDOW_LEAST 0.01 /* so that what was just written stays a while, whatever its frequency   \
-                           */
+#define WINDOW_LEAST                                                                               \
+    0.01 /* so that what was just written stays a while, whatever its frequency                    \
+          */
 #define WINDOW_MOST 0.90
 #define WINDOW_STEP 4.0 /* entries */
 #define PROTECTED_SHARE 0.80
@@ -242,7 +243,8 @@ void policy_balance(struct segment *segment) {
 }
 
 bool policy_evict(struct segment *segment, enum entry_change cause) {
-    unsigned chances[QUEUES];
-    grant_chances(segment, chances);
+    unsigned chances[QUEUES] = {0};
+    if (!epoch_backlogged())
+        grant_chances(segment, chances);
     return evict_victim(segment, chances, cause);
 }

@@ -6,7 +6,7 @@ enum {
     LEASE_STEP = BLOCK_SIZE,
     DRAIN_STEP = 8,
     SETTLE_SAMPLE = 8,
-    SETTLE_STEP = 256 * 1024,
+    SETTLE_STEP = BLOCK_SIZE,
     SETTLE_ENTRIES = 1024
 };
 
@@ -57,7 +57,7 @@ static bool overdraw(struct segment *segment, struct quota *quota, _Atomic int64
 
 static bool free_without_evicting(struct segment *segment) {
     return segment_drain(segment, DRAIN_STEP) ||
-           (cleaner_wanted(segment, CLEANER_TIGHT) && cleaner_run(segment));
+           (cleaner_wanted(segment, CLEANER_TIGHT) && !epoch_backlogged() && cleaner_run(segment));
 }
 
 bool room_available(struct segment *segment, int64_t bytes, int64_t entries) {
@@ -165,8 +165,9 @@ static bool in_debt(const struct store *store) {
 static void settle(struct store *store, int64_t now, enum entry_change cause,
                    const struct segment *writer) {
     while (in_debt(store) &&
-           collect_debt(fullest_of_a_few(store, debt_of(&store->entries) > 0), now, cause, false)) {
-    }
+           collect_debt(fullest_of_a_few(store, debt_of(&store->entries) > 0), now, cause, false))
+        if (!writer)
+            epoch_throttle();
     for (int pass = 0; pass < 2; pass++) {
         for (bool gave = true; gave;) {
             gave = false;

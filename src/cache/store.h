@@ -106,7 +106,7 @@ void store_set_rules(struct store *store, enum policy policy, uint64_t max_items
 /* From now on, whatever `store` uses is taken off the limit of `lender`, which may be NULL. Not
  * concurrently with any other call. */
 void store_set_lender(struct store *store, struct store *lender);
-/* Evicts until the store is within its limits, if its policy allows. */
+/* Evicts until the store is within its limits, if its policy allows. It calls epoch_throttle. */
 void store_settle(struct store *store, int64_t now, enum entry_change cause);
 
 /* No CAS value assigned so far exceeds this. */

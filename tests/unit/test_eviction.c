@@ -154,8 +154,32 @@ START_TEST(a_flush_hides_everything_at_once_and_announces_each_entry) {
 }
 END_TEST
 
+static size_t most_retired;
+
+static void note_retired(UNUSED void *context, UNUSED const struct entry *entry,
+                         UNUSED enum entry_change change) {
+    most_retired = max_u64(most_retired, epoch_pending_bytes());
+}
+
+START_TEST(making_much_room_at_once_does_not_pile_up_copies) {
+    configure("[server]\nmemory = 32m\nmax_item_size = 8m\n");
+    write_keys("k", 29000, 1000);
+    for (unsigned number = 0; number < 29000; number++) {
+        if (_i && number % 12 == 0)
+            delete_key("k", number);
+        else
+            read_key("k", number);
+    }
+    catalog->listener.changed = note_retired;
+    ck_assert(write_key("large", 0, 7 * MIB));
+    ck_assert_uint_gt(most_retired, 0);
+    ck_assert_uint_le(most_retired, (7 + 3) * MIB); /* the evicted blocks are retired too */
+}
+END_TEST
+
 void suite_fill(TCase *tests) {
     add_catalog_fixture(tests);
+    tcase_add_loop_test(tests, making_much_room_at_once_does_not_pile_up_copies, 0, 2);
     tcase_add_loop_test(tests, max_items_is_reached_and_never_exceeded, 0, 2);
     tcase_add_test(tests, what_was_just_written_can_be_read_in_a_full_cache_of_popular_keys);
     tcase_add_test(tests, a_value_may_be_larger_than_its_segment);
