@@ -4,7 +4,7 @@
  * every reply can be foretold.
  *
  * The workload `aside` sends --depth gets at a time, and the sets for their misses ahead of the
- * next gets, so a set is late by less than --depth requests. A key that misses twice in one batch
+ * next gets, so a set is late by less than one batch. A key that misses twice in one batch
  * would by then have been set: its later gets are not counted, and are sent again after the set. */
 #pragma once
 #include "batch.h"

@@ -10,6 +10,7 @@ from .cpu import COST, PIPELINED, WRITES
 from .memory import HELD, PEAK
 
 SERVERS = ("memcached", "larder")
+LARGE: Options = {"connections": 8, "sets": 50}
 NAMED_CACHES = 256
 CACHES_CONFIG = "".join(f"[cache c{number}]\nprefix = {number:03x}-\nmemory = 4m\n"
                         for number in range(NAMED_CACHES))
@@ -60,9 +61,8 @@ def measure_lifetimes(settings: Settings, row: Row) -> None:
 
 
 def large_values(size: int) -> Case:
-    """256 MiB of values, all resident; half of the requests are sets."""
-    return Case({"keys": 256 * MIB // size, "size": size, "connections": 32, "sets": 50},
-                Shape(large_items=True))
+    """256 MiB of values, all resident."""
+    return Case(LARGE | {"keys": 256 * MIB // size, "size": size}, Shape(large_items=True))
 
 
 SECTION = Section("awkward", {
@@ -77,7 +77,7 @@ SECTION = Section("awkward", {
     "values-64k": large_values(65_536),
     "values-1m": large_values(MIB),
     "values-mixed-full": Case(
-        {"keys": 4000, "size": 4096, "max_size": MIB, "connections": 32, "sets": 50, "lossy": 1},
+        LARGE | {"keys": 4000, "size": 4096, "max_size": MIB, "lossy": 1},
         Shape(memory=256, large_items=True), (HELD,)),
     "16-mib": Case(PIPELINED | {"keys": 200_000, "sets": 50, "lossy": 1}, Shape(memory=16),
                    (HELD,)),

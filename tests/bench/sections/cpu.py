@@ -34,7 +34,7 @@ def measure(options: Options, target: float, settings: Settings, row: Row) -> No
     with running_all(settings, names, Shape(value_size=int(options["size"]))) as servers:
         for server in servers:
             prepare(settings, server, options)
-        for server, outcome in timed_rounds(settings, [(each, options) for each in servers], 7):
+        for server, outcome in timed_rounds(settings, [(each, options) for each in servers], 5):
             row.record(COST, server.name, outcome.cost)
             row.record(P99, server.name, outcome.p99_ns / 1e3)
             row.record(BUSY, server.name, outcome.busy)
@@ -75,5 +75,5 @@ SECTION = Section("cpu", {
 
 GROWTH = Section("growth", {
     "single": partial(measure_growth, new_keys(SINGLE, 250_000)),
-    "pipelined": partial(measure_growth, new_keys(PIPELINED, 2_000_000)),
+    "pipelined": partial(measure_growth, new_keys(PIPELINED, 1_200_000)),
 })

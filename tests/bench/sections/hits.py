@@ -7,7 +7,8 @@ from driver.load import output_of, read_trace
 from driver.results import Metric, Row, Section
 from driver.settings import BenchError, Settings, progress
 
-HIT_RATIO = Metric("Hit ratio, in percent", lower_is_better=False, baseline="", decimals=2)
+HIT_RATIO = Metric("Hit ratio, in percent; the columns after larder's come with the traces",
+                   lower_is_better=False, baseline="", decimals=2)
 TRACES = ("web07", "orm-busy", "w106", "sprite", "multi2", "loop", "gcc", "corda", "shift")
 POLICIES = {"larder": "tinylfu", "larder, lru": "lru"}
 REFERENCES = {"LRU": "lru", "Guava": "guava", "S3-FIFO": "s3fifo",

@@ -17,20 +17,21 @@ SETTLED = Metric(f"The same after {PASSES} more passes of get, and set on a miss
                  baseline="", decimals=2)
 
 SHAPE = Shape(memory=256)
-SERVERS = ("memcached", "pogocache", "larder")
 MIXED_SIZES: Options = {"size": 50, "max_size": 4000}
 
 
 def overfilling(sizes: Options) -> Options:
-    """Keys and values that alone come to 1.5 times the limit."""
+    """1.5 times the limit, even if an item cost only 16 bytes beyond its key and value."""
     low, high = int(sizes["size"]), int(sizes.get("max_size", 0))
     mean_size = (high - low) / math.log(high / low) if high else low
-    return sizes | {"keys": int(1.5 * SHAPE.memory * MIB / (KEY_SIZE + mean_size)), "lossy": 1}
+    count = int(1.5 * SHAPE.memory * MIB / (16 + KEY_SIZE + mean_size))
+    return sizes | {"keys": count, "lossy": 1}
 
 
 def measure_density(sizes: Options, target: float, settings: Settings, row: Row) -> None:
     items = overfilling(sizes)
-    for _, name in alternate(settings.among(*SERVERS), settings.rounds or 1):
+    names = settings.among("memcached", "pogocache", "larder")
+    for _, name in alternate(names, settings.rounds or 1):
         with running(settings, name, SHAPE) as server:
             fill(settings, server, items)
             held, peak = count_held(settings, server, items), server.peak_mib()
@@ -46,7 +47,7 @@ def measure_shift(old_size: int, new_size: int, count: int, settings: Settings, 
     new: Options = {"first": old["keys"], "keys": count, "size": new_size, "lossy": 1}
     passes: Options = {**new, "workload": "aside", "sequential": 1, "depth": 64,
                        "count": PASSES * count}
-    for _, name in alternate(settings.among(*SERVERS), settings.rounds or 1):
+    for _, name in alternate(settings.among("memcached", "larder"), settings.rounds or 1):
         with running(settings, name, SHAPE) as server:
             fill(settings, server, old)
             fill(settings, server, new)

@@ -10,7 +10,9 @@ from driver.settings import Settings, progress
 from .memory import MIXED_SIZES, PEAK
 
 MISSES = Metric("Miss ratio, in percent", decimals=3)
-REPLAY: Options = {"workload": "aside", "trace": "-", "depth": 64, "lossy": 1}
+# A set is late by under 256 requests, which is less than 1% of the items that any cell holds.
+# Memcached orders its items by the clock too, so its misses vary by 2% with the replay's speed.
+REPLAY: Options = {"workload": "aside", "trace": "-", "depth": 4, "multiget": 64, "lossy": 1}
 CELLS: dict[int, Options] = {16: {"size": 273}, 32: MIXED_SIZES, 64: MIXED_SIZES}
 
 
