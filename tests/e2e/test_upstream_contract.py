@@ -90,12 +90,12 @@ def test_the_upstreams_ttl_ends_the_value(loading, upstream):
     server = loading(upstream.config())
     client = server.connect()
     assert (client.get("brief"), client.get("lasting")) == (b"old", b"old")
-    upstream.put("brief", "new")
-    upstream.put("lasting", "new")
+    for key in "brief", "lasting":
+        upstream.put(key, "longer")  # within a second, only the size changes nginx's ETag
     server.advance(TTL // 2)
     assert client.get("brief") == b"old"
     server.advance(TTL // 2 + 1)
-    assert (client.get("brief"), client.get("lasting")) == (b"new", b"old")
+    assert (client.get("brief"), client.get("lasting")) == (b"longer", b"old")
 
 
 def test_the_flags_setting_applies_where_the_upstream_has_none(loading, upstream):
