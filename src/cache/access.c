@@ -7,19 +7,34 @@ enum { ACCESS_PRECISION = 1000, PREFETCH_LINES = 3 };
 struct probe store_probe(struct store *store, struct text key) {
     uint64_t hash = hash_key(store->secret, key.data, key.length);
     struct segment *segment = segment_for(store, hash);
-    __builtin_prefetch(index_home(LOAD_ACQUIRE(&segment->index), hash));
+    index_prefetch(LOAD_ACQUIRE(&segment->index), hash);
     return (struct probe){key, hash, segment};
 }
 
-void store_prefetch(const struct probe *probe) {
+static uint32_t likely_reference(const struct probe *probe) {
     struct index_search search = index_search(LOAD_ACQUIRE(&probe->segment->index), probe->hash);
     _Atomic uint32_t *slot = index_next(&search);
-    uint32_t reference = slot ? LOAD_ACQUIRE(slot) : NO_ITEM;
+    return slot ? LOAD_ACQUIRE(slot) : NO_ITEM;
+}
+
+void store_prefetch(const struct probe *probe) {
+    uint32_t reference = likely_reference(probe);
     if (!reference)
         return;
     const char *item = (const char *)segment_item(probe->segment, reference);
     for (size_t line = 0; line < PREFETCH_LINES; line++)
         __builtin_prefetch(item + line * CACHE_LINE);
+}
+
+void store_prefetch_for_write(const struct probe *probe) {
+    uint32_t reference = likely_reference(probe);
+    if (!reference)
+        return;
+    const char *item = (const char *)segment_item(probe->segment, reference);
+    __builtin_prefetch(item, 1);
+    __builtin_prefetch(item + sizeof(struct item) + probe->key.length - 1);
+    __builtin_prefetch(
+        &LOAD_ACQUIRE(&probe->segment->blocks.directory)->table[blocks_number(reference)].live, 1);
 }
 
 static enum lookup decode(const struct item *item, int64_t now, struct entry *entry) {
@@ -85,7 +100,8 @@ static uint32_t usage_for(const struct transaction *transaction, const struct en
     if (kind == PUT_AMEND)
         return usage;
     if (kind == PUT_WRITE)
-        return usage_at(now) | (usage & USAGE_PUSHED) | USAGE_REFERENCED;
+        return usage_at(now) | (usage & USAGE_PUSHED) | USAGE_REFERENCED |
+               (usage & (USAGE_FETCHED | USAGE_VALUED) ? USAGE_VALUED : 0);
     return usage_after_read(usage, now);
 }
 
@@ -124,7 +140,7 @@ static uint32_t insert(struct transaction *transaction, struct entry *entry, enu
     struct segment *segment = probe->segment;
     if (!segment_reserve_slot(segment))
         return NO_ITEM;
-    enum queue_name queue = policy_welcome(segment, probe->hash);
+    enum queue_name queue = policy_welcome(segment, probe->hash, entry);
     uint32_t reference = segment_append(segment, queue, entry, usage_for(transaction, entry, kind));
     if (reference)
         index_insert(LOAD_RELAXED(&segment->index), probe->hash, reference);

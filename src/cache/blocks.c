@@ -31,6 +31,7 @@ static bool grow(struct blocks *blocks) {
     struct directory *directory = calloc(1, sizeof *directory + capacity * sizeof(char *));
     if (!directory)
         return false;
+    directory->table = table;
     struct directory *old = LOAD_RELAXED(&blocks->directory);
     if (old)
         memcpy(directory->memory, old->memory, blocks->capacity * sizeof(char *));

@@ -43,6 +43,7 @@ struct queue {
 
 struct directory {
     struct retired retired;
+    const struct block *table; /* for prefetching only: it may have moved */
     char *memory[];
 };
 

@@ -9,25 +9,42 @@ _Static_assert(sizeof(struct bucket) == CACHE_LINE, "a bucket is one cache line"
 
 #define ONE_PASSED ((uint64_t)1 << 32)
 
-static size_t size_for(uint64_t bucket_count) {
-    return sizeof(struct index) + bucket_count * sizeof(struct bucket);
-}
+enum { SMALL_BUCKETS_MOST = PAGE_BUCKETS * 3 / 4 };
+_Static_assert(sizeof(struct index) + sizeof(char *) <= CACHE_LINE, "a small table's header fits");
 
-struct index *index_create(uint64_t entries) {
-    /* The table fills the allocator's size class. */
-    size_t size =
-        allocator_footprint(size_for(entries / BUCKET_LOAD + 1)) / CACHE_LINE * CACHE_LINE;
-    allocator_note_growth(size);
-    struct index *index = aligned_alloc(CACHE_LINE, size);
+static struct index *create_small(uint64_t buckets) {
+    /* It fills the allocator's size class. */
+    size_t lines = allocator_footprint((buckets + 1) * CACHE_LINE) / CACHE_LINE;
+    struct index *index = aligned_alloc(CACHE_LINE, lines * CACHE_LINE);
     if (!index)
         return NULL;
-    memset(index, 0, size);
-    index->bucket_count = (uint32_t)((size - sizeof *index) / sizeof(struct bucket));
+    memset(index, 0, lines * CACHE_LINE);
+    index->bucket_count = (uint32_t)lines - 1;
+    index->pages[0] = (char *)index;
+    return index;
+}
+
+struct index *index_create(struct pool *pool, uint64_t entries) {
+    uint64_t buckets = entries / BUCKET_LOAD + 1;
+    if (buckets <= SMALL_BUCKETS_MOST)
+        return create_small(buckets);
+    uint64_t pages = (buckets + PAGE_BUCKETS - 1) / PAGE_BUCKETS;
+    struct index *index = calloc(1, sizeof *index + pages * sizeof(char *));
+    while (index && index->page_count < pages) {
+        char *page = pool_take(pool);
+        if (!page) {
+            index_retire(index);
+            return NULL;
+        }
+        memset(page + CACHE_LINE, 0, BLOCK_SIZE - CACHE_LINE);
+        index->pages[index->page_count++] = page;
+        index->bucket_count += PAGE_BUCKETS;
+    }
     return index;
 }
 
 size_t index_bytes(const struct index *index) {
-    return size_for(index->bucket_count);
+    return ((size_t)index->bucket_count + max_u64(index->page_count, 1)) * CACHE_LINE;
 }
 
 static void dispose(struct retired *retired) {
@@ -35,12 +52,16 @@ static void dispose(struct retired *retired) {
 }
 
 void index_retire(struct index *index) {
-    epoch_retire(&index->retired, index_bytes(index), dispose);
+    if (!index)
+        return;
+    for (uint32_t page = 0; page < index->page_count; page++)
+        pool_retire(index->pages[page]);
+    epoch_retire(&index->retired, index->page_count ? sizeof *index : index_bytes(index), dispose);
 }
 
 void index_clear(struct index *index) {
-    for (struct bucket *bucket = index->buckets; bucket < index->buckets + index->bucket_count;
-         bucket++) {
+    for (uint32_t number = 0; number < index->bucket_count; number++) {
+        struct bucket *bucket = index_bucket(index, number);
         for (unsigned slot = 0; slot < BUCKET_SLOTS; slot++)
             STORE_RELAXED(&bucket->references[slot], 0);
         STORE_RELAXED(&bucket->tags[0], 0);
@@ -55,11 +76,13 @@ static void set_tag(struct bucket *bucket, size_t slot, uint8_t tag) {
 }
 
 void index_insert(struct index *index, uint64_t hash, uint32_t reference) {
-    struct bucket *bucket = index_home(index, hash);
+    uint32_t number = index_home(index, hash);
+    struct bucket *bucket = index_bucket(index, number);
     unsigned free_slots;
     while (!(free_slots = bucket_match(bucket, 0))) {
         STORE_RELAXED(&bucket->tags[1], LOAD_RELAXED(&bucket->tags[1]) + ONE_PASSED);
-        bucket = index_after(index, bucket);
+        number = index_after(index, number);
+        bucket = index_bucket(index, number);
     }
     size_t slot = (size_t)__builtin_ctz(free_slots);
     STORE_RELEASE(&bucket->references[slot], reference);
@@ -77,10 +100,11 @@ _Atomic uint32_t *index_slot_of(struct index *index, uint64_t hash, uint32_t ref
 }
 
 void index_remove(struct index *index, uint64_t hash, _Atomic uint32_t *slot) {
-    struct bucket *holder = &index->buckets[((char *)slot - (char *)index->buckets) / CACHE_LINE];
+    struct bucket *holder = (struct bucket *)((char *)slot - (uintptr_t)slot % CACHE_LINE);
     STORE_RELEASE(slot, 0);
     set_tag(holder, (size_t)(slot - holder->references), 0);
-    for (struct bucket *bucket = index_home(index, hash); bucket != holder;
-         bucket = index_after(index, bucket))
+    struct bucket *bucket;
+    for (uint32_t number = index_home(index, hash);
+         (bucket = index_bucket(index, number)) != holder; number = index_after(index, number))
         STORE_RELAXED(&bucket->tags[1], LOAD_RELAXED(&bucket->tags[1]) - ONE_PASSED);
 }

@@ -4,7 +4,8 @@
  * whose bucket is full takes the next with room, and each bucket passed counts it, so that a search
  * knows where to stop. References never change slots, so a reader without a lock cannot miss a key
  * that stays present. It may see a slot reused, and must compare the key. A table has a fixed
- * size; the segment replaces it whole. Changes need the segment's lock. */
+ * size; the segment replaces it whole. All but the smallest are made of the pool's blocks, which
+ * puts them on huge pages. Changes need the segment's lock. */
 #pragma once
 #if !defined(LARDER_PORTABLE) && defined(__SSE2__)
 #include <emmintrin.h>
@@ -14,6 +15,7 @@
 
 #include "base/epoch.h"
 #include "base/hash.h"
+#include "cache/pool.h"
 
 enum { BUCKET_SLOTS = 12, BUCKET_LOAD = 10, BUCKET_ALL = (1 << BUCKET_SLOTS) - 1 };
 
@@ -22,14 +24,18 @@ struct bucket {
     _Atomic uint32_t references[BUCKET_SLOTS];
 };
 
+enum { PAGE_BUCKETS = BLOCK_SIZE / CACHE_LINE - 1 /* the first line is the pool's */ };
+
 struct index {
-    uint32_t bucket_count;
     struct retired retired;
-    _Alignas(CACHE_LINE) struct bucket buckets[];
+    uint32_t page_count; /* 0 for a small table, whose one page starts with this header */
+    uint32_t bucket_count;
+    char *pages[];
 };
 
 /* A table with room for that many entries, or NULL. */
-struct index *index_create(uint64_t entries);
+struct index *index_create(struct pool *pool, uint64_t entries);
+/* Accepts NULL. */
 void index_retire(struct index *index);
 void index_clear(struct index *index);
 size_t index_bytes(const struct index *index);
@@ -48,12 +54,20 @@ static inline uint8_t index_tag(uint64_t hash) {
     return tag ? tag : 1;
 }
 
-static inline struct bucket *index_home(struct index *index, uint64_t hash) {
-    return &index->buckets[hash_reduce((uint32_t)hash, index->bucket_count)];
+static inline struct bucket *index_bucket(const struct index *index, uint32_t number) {
+    return (struct bucket *)index->pages[number / PAGE_BUCKETS] + 1 + number % PAGE_BUCKETS;
 }
 
-static inline struct bucket *index_after(struct index *index, struct bucket *bucket) {
-    return bucket + 1 == index->buckets + index->bucket_count ? index->buckets : bucket + 1;
+static inline uint32_t index_home(const struct index *index, uint64_t hash) {
+    return hash_reduce((uint32_t)hash, index->bucket_count);
+}
+
+static inline uint32_t index_after(const struct index *index, uint32_t number) {
+    return number + 1 == index->bucket_count ? 0 : number + 1;
+}
+
+static inline void index_prefetch(const struct index *index, uint64_t hash) {
+    __builtin_prefetch(index_bucket(index, index_home(index, hash)));
 }
 
 /* A bit for each slot with this tag. */
@@ -86,22 +100,24 @@ struct index_search {
     struct index *index;
     struct bucket *bucket;
     unsigned matches;
-    uint32_t buckets_left;
+    uint32_t number, home;
     uint8_t tag;
 };
 
 static inline struct index_search index_search(struct index *index, uint64_t hash) {
-    struct bucket *home = index_home(index, hash);
+    uint32_t home = index_home(index, hash);
+    struct bucket *bucket = index_bucket(index, home);
     uint8_t tag = index_tag(hash);
-    return (struct index_search){index, home, bucket_match(home, tag), index->bucket_count, tag};
+    return (struct index_search){index, bucket, bucket_match(bucket, tag), home, home, tag};
 }
 
 /* NULL at the end. */
 static inline _Atomic uint32_t *index_next(struct index_search *search) {
     while (!search->matches) {
-        if (!(LOAD_RELAXED(&search->bucket->tags[1]) >> 32) || !--search->buckets_left)
+        search->number = index_after(search->index, search->number);
+        if (!(LOAD_RELAXED(&search->bucket->tags[1]) >> 32) || search->number == search->home)
             return NULL;
-        search->bucket = index_after(search->index, search->bucket);
+        search->bucket = index_bucket(search->index, search->number);
         search->matches = bucket_match(search->bucket, search->tag);
     }
     int slot = __builtin_ctz(search->matches);

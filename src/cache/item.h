@@ -20,7 +20,8 @@ enum {
     USAGE_REFERENCED = 1, /* used since the policy last looked */
     USAGE_FETCHED = 2,    /* read since it was written */
     USAGE_PUSHED = 4,     /* written although no miss had asked for it */
-    USAGE_BITS = 3,       /* above them is the time of the last access, modulo 198 days */
+    USAGE_VALUED = 8,     /* an earlier value of the key was read */
+    USAGE_BITS = 4,       /* above them is the time of the last access, modulo 99 days */
     USAGE_TICK = 32,      /* milliseconds */
 };
 

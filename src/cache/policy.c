@@ -68,22 +68,6 @@ static bool ghost_take(struct policy_state *policy, enum ghost_table table, uint
     return true;
 }
 
-enum queue_name policy_welcome(struct segment *segment, uint64_t hash) {
-    if (segment->store->policy != POLICY_TINYLFU)
-        return QUEUE_PROBATION;
-    struct policy_state *policy = &segment->policy;
-    int steps = ghost_take(policy, GHOST_REJECTED, hash) - ghost_take(policy, GHOST_EVICTED, hash);
-    if (steps) {
-        double share =
-            policy->window_share + steps * WINDOW_STEP / (double)(segment_count(segment) + 1);
-        policy->window_share = share < WINDOW_LEAST  ? WINDOW_LEAST
-                               : share > WINDOW_MOST ? WINDOW_MOST
-                                                     : share;
-    }
-    sketch_increment(&policy->sketch, hash);
-    return QUEUE_WINDOW;
-}
-
 static uint64_t weight_of(const struct segment *segment, enum queue_name name) {
     const struct queue *queue = &segment->blocks.queues[name];
     return segment->store->counts_entries ? queue->count : queue->bytes;
@@ -91,6 +75,26 @@ static uint64_t weight_of(const struct segment *segment, enum queue_name name) {
 
 static uint64_t total_weight(const struct segment *segment) {
     return segment->store->counts_entries ? segment_count(segment) : segment_bytes(segment);
+}
+
+enum queue_name policy_welcome(struct segment *segment, uint64_t hash, const struct entry *entry) {
+    if (segment->store->policy != POLICY_TINYLFU)
+        return QUEUE_PROBATION;
+    struct policy_state *policy = &segment->policy;
+    int steps = ghost_take(policy, GHOST_REJECTED, hash) - ghost_take(policy, GHOST_EVICTED, hash);
+    if (steps) {
+        bool by_entries = segment->store->counts_entries;
+        size_t weight =
+            by_entries ? 1 : sizeof(struct item) + entry->key.length + entry->value.length;
+        double share = policy->window_share + steps * WINDOW_STEP * (double)weight /
+                                                  (double)(total_weight(segment) + weight);
+        policy->window_share = share < WINDOW_LEAST  ? WINDOW_LEAST
+                               : share > WINDOW_MOST ? WINDOW_MOST
+                                                     : share;
+    }
+    sketch_increment(&policy->sketch, hash);
+    /* While nothing is near being evicted, the window would only cost a copy. */
+    return room_plentiful(segment->store) ? QUEUE_PROBATION : QUEUE_WINDOW;
 }
 
 static bool exceeds(const struct segment *segment, enum queue_name name, double share) {
@@ -176,23 +180,45 @@ static bool evict_victim(struct segment *segment, unsigned chances[QUEUES],
     return true;
 }
 
-/* A tie keeps the victim: that is what holds part of a loop longer than the cache. But a client
- * that writes a key unasked expects to read it soon, so such a key wins ties, and beats any victim
- * that was never read. */
+static uint64_t weight_of_item(const struct segment *segment, const struct pick *pick) {
+    return segment->store->counts_entries ? 1 : item_footprint(pick->item);
+}
+
+/* The one used more often wins, each count divided by the square root of its weight: dividing by
+ * the weight itself loses hits in small caches, where the counts are rough. A tie keeps the victim:
+ * that is what holds part of a loop longer than the cache. But a client that writes a key unasked
+ * expects to read it soon, so such a key counts as used once more, and beats any victim that was
+ * never read. */
 static bool admits(const struct segment *segment, const struct pick *candidate,
                    const struct pick *victim) {
     bool pushed = item_has(candidate->item, USAGE_PUSHED);
-    if (pushed && !item_has(victim->item, USAGE_FETCHED | USAGE_REFERENCED))
+    if (pushed && !item_has(victim->item, USAGE_FETCHED | USAGE_VALUED | USAGE_REFERENCED))
         return true;
     const struct sketch *sketch = &segment->policy.sketch;
-    return sketch_frequency(sketch, candidate->hash) + pushed >
-           sketch_frequency(sketch, victim->hash);
+    uint64_t ours = sketch_frequency(sketch, candidate->hash) + pushed;
+    uint64_t theirs = sketch_frequency(sketch, victim->hash);
+    return ours * ours * weight_of_item(segment, victim) >
+           theirs * theirs * weight_of_item(segment, candidate);
+}
+
+/* Evicts one of the two. Returns whether the candidate is left. */
+static bool duel(struct segment *segment, const struct pick *candidate, unsigned chances[QUEUES]) {
+    struct pick victim;
+    bool opposed = pick_victim(segment, chances, &victim);
+    if (opposed && admits(segment, candidate, &victim)) {
+        evict(segment, &victim, GHOST_EVICTED, REMOVED_SIZE);
+        return true;
+    }
+    /* A small victim at the head would otherwise turn away every larger candidate. */
+    if (opposed && 2 * weight_of_item(segment, &victim) < weight_of_item(segment, candidate))
+        move(segment, &victim, QUEUE_PROBATION);
+    evict(segment, candidate, GHOST_REJECTED, REMOVED_SIZE);
+    return false;
 }
 
 static void drain_window(struct segment *segment, unsigned chances[QUEUES]) {
     struct policy_state *policy = &segment->policy;
     struct pick candidate;
-    struct pick victim;
     for (unsigned moves = 0; exceeds(segment, QUEUE_WINDOW, policy->window_share); moves++) {
         bool full = room_needed(segment);
         if (full)
@@ -201,13 +227,8 @@ static void drain_window(struct segment *segment, unsigned chances[QUEUES]) {
             return;
         if (!pick_unused(segment, QUEUE_WINDOW, QUEUE_WINDOW, &chances[QUEUE_WINDOW], &candidate))
             return;
-        if (full) {
-            if (!pick_victim(segment, chances, &victim) || !admits(segment, &candidate, &victim)) {
-                evict(segment, &candidate, GHOST_REJECTED, REMOVED_SIZE);
-                continue;
-            }
-            evict(segment, &victim, GHOST_EVICTED, REMOVED_SIZE);
-        }
+        if (full && !duel(segment, &candidate, chances))
+            continue;
         if (!move(segment, &candidate, QUEUE_PROBATION))
             return;
     }

@@ -9,6 +9,12 @@ uint64_t room_charge(const struct segment *segment);
 /* An estimate, from the items that it holds now. */
 uint64_t room_entries_when_full(const struct segment *segment);
 
+/* Whether over an eighth of both limits is unleased. */
+static inline bool room_plentiful(const struct store *store) {
+    return LOAD_RELAXED(&store->bytes.spare) > LOAD_RELAXED(&store->bytes.limit) / 8 &&
+           LOAD_RELAXED(&store->entries.spare) > LOAD_RELAXED(&store->entries.limit) / 8;
+}
+
 /* True if an item must be evicted. Items may have moved. */
 bool room_needed(struct segment *segment);
 /* Whether that much more fits without evicting. Items may have moved. */

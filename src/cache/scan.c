@@ -26,16 +26,18 @@ bool store_scan(struct store *store, struct store_cursor *cursor, int64_t now, s
     if (cursor->generation != segment->generation)
         cursor->bucket = 0;
     cursor->generation = segment->generation;
-    const struct bucket *buckets = index->buckets + cursor->bucket;
     uint32_t count = (uint32_t)min_u64(SCAN_BUCKETS, index->bucket_count - cursor->bucket);
     for (uint32_t i = 0; i < count * BUCKET_SLOTS; i++) {
-        uint32_t reference = LOAD_RELAXED(&buckets[i / BUCKET_SLOTS].references[i % BUCKET_SLOTS]);
+        uint32_t reference = LOAD_RELAXED(
+            &index_bucket(index, cursor->bucket + i / BUCKET_SLOTS)->references[i % BUCKET_SLOTS]);
         if (reference)
             __builtin_prefetch(segment_item(segment, reference));
     }
     for (uint32_t i = 0; i < count * BUCKET_SLOTS; i++)
-        visit_slot(segment, &buckets[i / BUCKET_SLOTS].references[i % BUCKET_SLOTS], visit, context,
-                   cause);
+        visit_slot(
+            segment,
+            &index_bucket(index, cursor->bucket + i / BUCKET_SLOTS)->references[i % BUCKET_SLOTS],
+            visit, context, cause);
     cursor->bucket += count;
     if (cursor->bucket == index->bucket_count)
         *cursor = (struct store_cursor){.segment = cursor->segment + 1};

@@ -1,7 +1,5 @@
 #include "cache/segment.h"
 
-#include <stdlib.h>
-
 #include "cache/expiry.h"
 #include "cache/room.h"
 
@@ -16,7 +14,7 @@ bool segment_next_batch(const struct segment *segment, struct block_walk *walk, 
          batch->count++) {
         batch->references[batch->count] = reference;
         batch->hashes[batch->count] = segment_hash(segment, segment_item(segment, reference));
-        __builtin_prefetch(index_home(index, batch->hashes[batch->count]), 1);
+        index_prefetch(index, batch->hashes[batch->count]);
     }
     return batch->count > 0;
 }
@@ -30,9 +28,9 @@ static void reindex_block(const struct segment *segment, struct index *index, ui
 }
 
 static bool replace_index(struct segment *segment, uint64_t entries) {
-    struct index *index = index_create(entries);
+    struct index *index = index_create(segment->blocks.pool, entries);
     if (!index || !policy_resize(&segment->policy, entries)) {
-        free(index);
+        index_retire(index);
         return false;
     }
     for (enum queue_name name = 0; name < QUEUE_FLUSHED; name++)
@@ -41,8 +39,7 @@ static bool replace_index(struct segment *segment, uint64_t entries) {
             reindex_block(segment, index, number);
     struct index *old = LOAD_RELAXED(&segment->index);
     STORE_RELEASE(&segment->index, index);
-    if (old)
-        index_retire(old);
+    index_retire(old);
     segment->planned = entries;
     segment->generation++;
     segment->overhead =
@@ -73,7 +70,7 @@ void segment_destroy(struct segment *segment) {
     }
     blocks_destroy(&segment->blocks);
     policy_destroy(&segment->policy);
-    free(segment->index);
+    index_retire(segment->index);
     pthread_mutex_destroy(&segment->lock);
 }
 

@@ -37,6 +37,8 @@ struct probe {
 struct probe store_probe(struct store *store, struct text key);
 /* Starts fetching the item. Best called once a whole batch has been probed. */
 void store_prefetch(const struct probe *probe);
+/* The same, but what replacing the item touches instead of its value. */
+void store_prefetch_for_write(const struct probe *probe);
 
 enum lookup {
     LOOKUP_MISSING,

@@ -222,8 +222,10 @@ static size_t run_batch(struct session *session, struct text input, size_t *allo
     if (!count)
         session->parser = parser;
     for (size_t i = 0; count > 1 && i < count; i++)
-        if (names_key(&steps[i].request))
+        if (steps[i].request.operation == OP_GET)
             store_prefetch(&steps[i].probe);
+        else if (names_key(&steps[i].request))
+            store_prefetch_for_write(&steps[i].probe);
     size_t done = 0;
     while (done < count) {
         struct parser before = session->parser;

@@ -82,8 +82,8 @@ static const char *validate_queue(struct segment *segment, enum queue_name name,
 static const char *count_slots(struct segment *segment, uint64_t *passed) {
     struct index *index = segment->index;
     uint64_t count = 0;
-    for (struct bucket *bucket = index->buckets; bucket < index->buckets + index->bucket_count;
-         bucket++) {
+    for (uint32_t number = 0; number < index->bucket_count; number++) {
+        const struct bucket *bucket = index_bucket(index, number);
         for (unsigned slot = 0; slot < BUCKET_SLOTS; slot++) {
             uint32_t reference = bucket->references[slot];
             uint64_t hash = reference ? segment_hash(segment, segment_item(segment, reference)) : 0;
@@ -93,14 +93,13 @@ static const char *count_slots(struct segment *segment, uint64_t *passed) {
             if (!reference)
                 continue;
             count++;
-            for (struct bucket *at = index_home(index, hash); at != bucket;
-                 at = index_after(index, at))
-                passed[at - index->buckets]++;
+            for (uint32_t at = index_home(index, hash); at != number; at = index_after(index, at))
+                passed[at]++;
         }
     }
     REQUIRE(count == segment_count(segment) && count <= index_capacity(index));
     for (uint32_t i = 0; i < index->bucket_count; i++)
-        REQUIRE(index->buckets[i].tags[1] >> 32 == passed[i]);
+        REQUIRE(index_bucket(index, i)->tags[1] >> 32 == passed[i]);
     return NULL;
 }
 
