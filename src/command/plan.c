@@ -49,8 +49,11 @@ bool plan_wins_lease(const struct request *request, const struct entry *entry, i
         return false;
     if (entry->marks & ENTRY_STALE)
         return true;
-    return request->options & WITH_RECACHE && request->recache &&
-           entry_deadline(entry) < engine_deadline(request->recache, now);
+    if (!(request->options & WITH_RECACHE) || !request->recache)
+        return false;
+    int64_t deadline = request->options & WITH_TOUCH_FIRST ? engine_deadline(request->exptime, now)
+                                                           : entry_deadline(entry);
+    return deadline < engine_deadline(request->recache, now);
 }
 
 static void plan_read(struct plan *plan, const struct facts *facts) {
@@ -176,7 +179,9 @@ static void plan_delete(struct plan *plan, const struct facts *facts) {
         put_amended(plan, facts, PUT_AMEND);
     }
     if (old) {
-        plan->entry.cas = request->new_cas;
+        /* Emptying a value does not make a new version of it. */
+        bool keeps_cas = !request->new_cas && !(request->options & WITH_INVALIDATE);
+        plan->entry.cas = keeps_cas ? old->cas : request->new_cas;
         plan->entry.marks = request->options & WITH_INVALIDATE ? ENTRY_STALE : 0;
         plan->result.value = old->value;
     }
@@ -204,13 +209,15 @@ static void put_counter(struct plan *plan, const struct facts *facts, uint64_t n
     const struct entry *old = facts->old;
     char *digits = facts->executor->scratch;
     size_t length = (size_t)(text_put_u64(digits, number) - digits);
-    /* memcached pads a number that got shorter. An upstream must get a plain one. */
-    if (old && length < old->value.length && !old->blob && !facts->cache->config->write_through) {
+    /* memcached changes a number that fits in place, which pads it and keeps its marks. An
+     * upstream must get a plain one. */
+    bool fits = old && length <= old->value.length;
+    if (fits && !old->blob && !facts->cache->config->write_through) {
         memset(digits + length, ' ', old->value.length - length);
         length = old->value.length;
     }
     plan->entry = (struct entry){
-        .value = {digits, length}, .flags = old ? old->flags : 0, .marks = old ? old->marks : 0};
+        .value = {digits, length}, .flags = old ? old->flags : 0, .marks = fits ? old->marks : 0};
     if (!old)
         plan->entry.deadline = engine_deadline(request->vivify_exptime, facts->now);
     else

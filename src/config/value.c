@@ -120,7 +120,10 @@ static bool parse_amount(const struct option_spec *option, struct text text, boo
     if (*number <= 0 || (!is_time && !option->flag_unit))
         return true;
     if (!in_flag || !option->flag_unit)
-        return error_set(cause, "needs a unit: %s", is_time ? "ms, s, m, h or d" : "k, m or g");
+        return error_set(cause, "needs a unit: add %s",
+                         is_time                    ? "s for seconds, as in 30s, or ms, m, h or d"
+                         : option->flag_unit == KIB ? "k for kilobytes, as in 16k"
+                                                    : "m for megabytes, as in 64m, or k or g");
     *number = decimal_times((struct decimal){*number, 1}, option->flag_unit);
     return true;
 }

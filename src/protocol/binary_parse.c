@@ -4,6 +4,7 @@
 #define BODY_MAX GIB
 #define NEVER_CREATE UINT32_MAX /* as the lifetime of a counter */
 
+enum { OPCODE_SASL_STEP = 0x22, MECHANISM_MAX = 32 };
 enum presence { ABSENT, REQUIRED, OPTIONAL };
 
 struct opcode {
@@ -56,7 +57,7 @@ static const struct opcode opcodes[256] = {
     [0x1e] = GET(4, WITH_TOUCH | WITH_QUIET),
     [0x20] = BARE(OP_MECHANISMS, 0, 0),
     [0x21] = {true, OP_LOGIN, 0, 0, REQUIRED, OPTIONAL, 0},
-    [0x22] = {true, OP_LOGIN, 0, 0, REQUIRED, OPTIONAL, 0},
+    [OPCODE_SASL_STEP] = {true, OP_LOGIN, 0, 0, REQUIRED, OPTIONAL, 0},
     [0x23] = GET(4, WITH_TOUCH | WITH_KEY),
     [0x24] = GET(4, WITH_TOUCH | WITH_KEY | WITH_QUIET),
 };
@@ -101,10 +102,11 @@ static void read_cas(struct request *request, uint64_t cas) {
         request->mode = MODE_CAS;
 }
 
-/* PLAIN sends "identity NUL user NUL password". Anything else logs in as nobody, and fails. */
+/* PLAIN sends "identity NUL user NUL password", and has no second step. Anything else logs in as
+ * nobody, and fails. */
 static void read_login(struct request *request) {
     const char *end = request->value.data + request->value.length;
-    const char *first = text_is(request->key, "PLAIN")
+    const char *first = text_is(request->key, "PLAIN") && request->opcode != OPCODE_SASL_STEP
                             ? memchr(request->value.data, 0, request->value.length)
                             : NULL;
     const char *second = first ? memchr(first + 1, 0, (size_t)(end - first - 1)) : NULL;
@@ -118,6 +120,17 @@ static void read_login(struct request *request) {
 static bool open_to_all(const struct opcode *opcode) {
     return opcode->operation == OP_LOGIN || opcode->operation == OP_MECHANISMS ||
            opcode->operation == OP_VERSION;
+}
+
+/* The refusals that leave the connection open. */
+static enum status reason_to_skip(const struct opcode *opcode, const struct binary_header *header) {
+    if (!opcode->known)
+        return STATUS_UNKNOWN_COMMAND;
+    if (opcode->operation != OP_LOGIN)
+        return STATUS_OK;
+    if (header->key_length > MECHANISM_MAX)
+        return STATUS_MALFORMED;
+    return header->body_length > PROTOCOL_BODY_BUFFERED ? STATUS_LOGIN_FAILED : STATUS_OK;
 }
 
 /* Returns 0 if the header is acceptable. */
@@ -135,10 +148,10 @@ static size_t check_header(struct parser *parser, const struct binary_header *he
         return refuse(request, STATUS_LOGIN_FAILED, WITH_CLOSE);
     if (header->key_length > KEY_MAX)
         return refuse(request, STATUS_MALFORMED, WITH_CLOSE);
-    if (!opcode->known ||
-        (opcode->operation == OP_LOGIN && header->body_length > PROTOCOL_BODY_BUFFERED)) {
+    enum status refusal = reason_to_skip(opcode, header);
+    if (refusal != STATUS_OK) {
         parser->skip = header->body_length;
-        return refuse(request, opcode->known ? STATUS_LOGIN_FAILED : STATUS_UNKNOWN_COMMAND, 0);
+        return refuse(request, refusal, 0);
     }
     bool extras_fit = header->extras_length == opcode->extras ||
                       (opcode->operation == OP_FLUSH && !header->extras_length);

@@ -32,6 +32,8 @@ static const char *read_flag(struct flags *flags, char letter, struct text token
             request->vivify_exptime = request->exptime;
         return NULL;
     case 'R':
+        if (flags->seen['T'])
+            request->options |= WITH_TOUCH_FIRST;
         return text_to_i64(token, &request->recache) ? NULL : BAD_TOKEN;
     case 'C':
         return text_to_u64(token, &request->compare_cas) ? NULL : BAD_TOKEN;

@@ -47,6 +47,7 @@ enum request_option {
     WITH_BODY_TO_COME = 1 << 14, /* `value` has a length and no data; the body follows unparsed */
     WITH_CLOSE = 1 << 15,        /* of OP_INVALID: the stream cannot be followed any further */
     WITH_KEY = 1 << 16,          /* binary: reply with the key */
+    WITH_TOUCH_FIRST = 1 << 17,  /* `recache` is compared with the lifetime that `exptime` gives */
 };
 
 enum status {

@@ -150,7 +150,8 @@ START_TEST(memory_is_megabytes_a_size_or_a_share) {
     ck_assert_uint_eq(LOADED(.flags = WORDS("--memory=1.5g"))->store.memory, 1536 * MIB);
     ck_assert_uint_eq(LOADED(.flags = WORDS("-m", "12.5%"))->store.memory, host.total / 8);
     ck_assert_uint_eq(LOADED(.flags = WORDS("-m50%", "-m8"))->store.memory, 8 * MIB);
-    REFUSED("LARDER_MEMORY: \"64\" needs a unit", .variables = WORDS("LARDER_MEMORY=64"));
+    REFUSED("LARDER_MEMORY: \"64\" needs a unit: add m for megabytes, as in 64m",
+            .variables = WORDS("LARDER_MEMORY=64"));
 }
 END_TEST
 
