@@ -23,10 +23,11 @@ static bool fail(struct error *error, const char *setting, const char *value) {
 }
 
 /* A daemon has nobody to ask for a passphrase. */
+// NOLINTNEXTLINE(readability-non-const-parameter): OpenSSL's type
 static int no_passphrase(UNUSED char *buffer, UNUSED int size, UNUSED int writing,
                          UNUSED void *context) {
     return -1;
-} // NOLINT(readability-non-const-parameter): OpenSSL's type
+}
 
 static bool load_files(SSL_CTX *context, const struct tls_config *config, struct error *error) {
     const char *key = config->key ? config->key : config->chain_cert;
@@ -54,7 +55,6 @@ static void set_behaviour(SSL_CTX *context, const struct tls_config *config) {
                                   SSL_MODE_RELEASE_BUFFERS);
     SSL_CTX_set_options(context, SSL_OP_NO_RENEGOTIATION | SSL_OP_IGNORE_UNEXPECTED_EOF |
                                      (config->kernel_tls ? SSL_OP_ENABLE_KTLS : 0));
-    SSL_CTX_set_session_id_context(context, (const unsigned char *)"larder", sizeof "larder");
     if (config->session_cache)
         return;
     SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_OFF);
@@ -86,7 +86,10 @@ SSL *tls_begin(struct tls *tls, int descriptor, enum tls_mode mode) {
     pthread_mutex_lock(&tls->lock);
     SSL *ssl = SSL_new(tls->context);
     pthread_mutex_unlock(&tls->lock);
-    if (!ssl || SSL_set_fd(ssl, descriptor) != 1) {
+    /* Resuming skips the client's certificate, so a session is good only for its own mode. */
+    unsigned char scope = (unsigned char)mode;
+    if (!ssl || SSL_set_fd(ssl, descriptor) != 1 ||
+        SSL_set_session_id_context(ssl, &scope, sizeof scope) != 1) {
         SSL_free(ssl);
         return NULL;
     }

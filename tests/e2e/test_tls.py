@@ -108,6 +108,21 @@ def test_each_listener_has_its_own_mode(start, connect, identities):
     assert not is_served(connect, mutual)
 
 
+def test_a_session_resumes_only_where_the_same_checks_apply(start, identities):
+    basic, mutual = ("127.0.0.1", free_port()), ("127.0.0.1", free_port())
+    start("-l", "btls:%s:%d,mtls:%s:%d" % (*basic, *mutual),
+          "-o", f"ssl_session_cache,ssl_ca_cert={identities['friend']}")
+    context = ssl.create_default_context(cafile=identities["first"])
+
+    def resume(address, session):
+        plain = socket.create_connection(address, PATIENCE)
+        return Client(context.wrap_socket(plain, server_hostname="first", session=session))
+    first = resume(basic, None)
+    assert first.ask("mn") == b"MN"
+    assert resume(basic, first.socket.session).socket.session_reused
+    assert not is_served(resume, mutual, first.socket.session)
+
+
 def test_an_old_version_is_refused(start, connect):
     server = start("-o", "ssl_min_version=tlsv1.3")
     assert is_served(connect, server.address)
