@@ -87,7 +87,7 @@ def test_the_commands_page_describes_each_flag():
         assert description in plain(page)
 
 
-@pytest.mark.parametrize("page", ["larder.1", "larder.conf.5"])
+@pytest.mark.parametrize("page", ["larder.1", "larder.conf.5", "larder-protocol.7"])
 def test_the_page_is_clean(page):
     lint = subprocess.run(["mandoc", "-Tlint", ROOT / "man" / page], capture_output=True, text=True)
     assert (lint.returncode, lint.stdout) == (0, "")

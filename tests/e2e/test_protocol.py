@@ -65,6 +65,8 @@ TRANSCRIPTS = {
     "a base64 key": ("ms YSBi 1 b|x|mg YSBi b k v|", "HD|VA 1 kYSBi b|x|"),
     "one client wins a lease": ("mg new N30|mg new N30|ms new 1|x|mg new N30|", "HD W|HD Z|HD|HD|"),
     "stale marking": ("md k I|mg k v|mg k|", "HD|VA 1 X W|5|HD Z X|"),
+    "a write from an older version": (
+        "ms k 1 E77|x|ms k 1 I C76|y|mg k v|", "HD|HD|VA 1 X W|y|"),
     "recache before a touch": ("mg k R100 T50|", "HD|"),
     "recache after a touch": ("mg k T50 R100|", "HD W|"),
     "a chosen CAS value": ("ms k 1 E77|x|mg k v C77|ms k 1 C76|y|", "HD|HD|EX|"),
