@@ -48,7 +48,8 @@ PACKAGE_CFLAGS := $(patsubst -I%,-isystem %,$(shell $(PKG_CONFIG) --silence-erro
 PREPROCESS = -std=gnu11 -Isrc -I$(BUILD) $(DEFINES) $(PACKAGE_CFLAGS) $(CPPFLAGS)
 COMPILE = $(CC) $(PREPROCESS) $(WARNINGS) $(HARDENING) $(MODE) $(CFLAGS) -pthread -MMD -MP
 LINK = $(CC) $(MODE) $(CFLAGS) -pthread -pie -Wl,-z,relro,-z,now,-z,noexecstack $(LDFLAGS)
-LIBS := $(shell $(PKG_CONFIG) --silence-errors --libs $(PACKAGES)) -lm
+# libcurl and libpq are loaded when an upstream needs them.
+LIBS := $(shell $(PKG_CONFIG) --silence-errors --libs $(filter-out libcurl libpq,$(PACKAGES))) -ldl -lm
 
 SOURCES := $(filter-out src/main.c,$(wildcard src/*/*.c src/*/*/*.c))
 OBJECTS := $(SOURCES:%.c=$(BUILD)/obj/%.o)

@@ -52,10 +52,10 @@ static void put_back(struct http_client *client, struct http_transfer *transfer)
 
 static void finish(struct http_client *client, CURL *easy, CURLcode result) {
     char *private = NULL;
-    curl_easy_getinfo(easy, CURLINFO_PRIVATE, &private);
+    libcurl.easy_getinfo(easy, CURLINFO_PRIVATE, &private);
     struct http_transfer *transfer = (struct http_transfer *)private;
     struct upstream_reply reply = http_transfer_reply(transfer, result);
-    curl_multi_remove_handle(client->multi, easy);
+    libcurl.multi_remove_handle(client->multi, easy);
     if (result == CURLE_COULDNT_CONNECT)
         resolver_doubt(&client->resolver);
     answer(transfer->request->driver_state, &reply);
@@ -64,8 +64,8 @@ static void finish(struct http_client *client, CURL *easy, CURLcode result) {
 
 static void drive(struct http_client *client, curl_socket_t socket, int readiness) {
     int count = 0;
-    curl_multi_socket_action(client->multi, socket, readiness, &count);
-    for (CURLMsg *message; (message = curl_multi_info_read(client->multi, &count));)
+    libcurl.multi_socket_action(client->multi, socket, readiness, &count);
+    for (CURLMsg *message; (message = libcurl.multi_info_read(client->multi, &count));)
         if (message->msg == CURLMSG_DONE)
             finish(client, message->easy_handle, message->data.result);
 }
@@ -91,7 +91,7 @@ static int on_socket_change(CURL *easy UNUSED, curl_socket_t socket, int wanted,
     watcher = event_new(client->base, socket, (short)(events | EV_PERSIST), on_ready, client);
     if (watcher)
         event_add(watcher, NULL);
-    curl_multi_assign(client->multi, socket, watcher);
+    libcurl.multi_assign(client->multi, socket, watcher);
     return 0;
 }
 
@@ -108,13 +108,13 @@ static int on_timer_change(CURLM *multi UNUSED, long milliseconds, void *context
 }
 
 static bool open_multi(struct http_client *client) {
-    client->multi = curl_multi_init();
+    client->multi = libcurl.multi_init();
     if (!client->multi)
         return false;
-    curl_multi_setopt(client->multi, CURLMOPT_SOCKETFUNCTION, on_socket_change);
-    curl_multi_setopt(client->multi, CURLMOPT_SOCKETDATA, client);
-    curl_multi_setopt(client->multi, CURLMOPT_TIMERFUNCTION, on_timer_change);
-    curl_multi_setopt(client->multi, CURLMOPT_TIMERDATA, client);
+    libcurl.multi_setopt(client->multi, CURLMOPT_SOCKETFUNCTION, on_socket_change);
+    libcurl.multi_setopt(client->multi, CURLMOPT_SOCKETDATA, client);
+    libcurl.multi_setopt(client->multi, CURLMOPT_TIMERFUNCTION, on_timer_change);
+    libcurl.multi_setopt(client->multi, CURLMOPT_TIMERDATA, client);
     return true;
 }
 
@@ -126,7 +126,7 @@ static void keep_transfers(struct http_client *client, size_t count) {
 static void close_multi(struct http_client *client) {
     keep_transfers(client, 0);
     if (client->multi)
-        curl_multi_cleanup(client->multi);
+        libcurl.multi_cleanup(client->multi);
     client->multi = NULL;
     if (client->timer)
         event_del(client->timer);
@@ -135,7 +135,7 @@ static void close_multi(struct http_client *client) {
 /* Bounds the connections kept, and looks again later while there are more than a few. */
 static void note_transfer_count(struct http_client *client) {
     struct timeval delay = clock_timeval(TRIM_MILLISECONDS);
-    curl_multi_setopt(client->multi, CURLMOPT_MAXCONNECTS, (long)client->transfers);
+    libcurl.multi_setopt(client->multi, CURLMOPT_MAXCONNECTS, (long)client->transfers);
     if (client->transfers > TRANSFERS_KEPT && !evtimer_pending(client->trim, NULL))
         event_add(client->trim, &delay);
 }
@@ -179,7 +179,7 @@ static const char *start(struct http_client *client, struct call *call) {
         return CAUSE_NO_MEMORY;
     const char *refusal = http_transfer_begin(transfer, call->request,
                                               resolver->literal ? NULL : &resolver->addresses);
-    if (!refusal && curl_multi_add_handle(client->multi, transfer->easy) != CURLM_OK)
+    if (!refusal && libcurl.multi_add_handle(client->multi, transfer->easy) != CURLM_OK)
         refusal = CAUSE_NO_MEMORY;
     if (refusal)
         put_back(client, transfer);
@@ -222,7 +222,7 @@ static void http_cancel(struct upstream_client *handle, struct upstream_request 
     struct call *call = request->driver_state;
     list_remove(&call->link);
     if (call->transfer) {
-        curl_multi_remove_handle(client->multi, call->transfer->easy);
+        libcurl.multi_remove_handle(client->multi, call->transfer->easy);
         put_back(client, call->transfer);
     }
     free(call);
@@ -264,10 +264,8 @@ static struct upstream_client *http_open(struct event_base *base,
 }
 
 static bool http_check(const struct cache_config *config, struct error *error) {
-    static bool initialised;
-    if (!initialised && curl_global_init(CURL_GLOBAL_DEFAULT) != CURLE_OK)
-        return error_set(error, "upstream: libcurl failed to start");
-    initialised = true;
+    if (!libcurl_load(error))
+        return false;
     if (config->ca_file && access(config->ca_file, R_OK) != 0)
         return error_set(error, "ca_file: cannot read %s: %s", config->ca_file, strerror(errno));
     struct http_origin origin = {0};

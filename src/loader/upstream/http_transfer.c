@@ -11,7 +11,8 @@
 
 /* An unwanted body is read to keep the connection, up to this size. */
 #define DISCARD_MAX (64 * KIB)
-#define SET(option, value) (curl_easy_setopt(transfer->easy, CURLOPT_##option, value) == CURLE_OK)
+#define SET(option, value)                                                                         \
+    (libcurl.easy_setopt(transfer->easy, CURLOPT_##option, value) == CURLE_OK)
 
 static bool header_is(const char *line, const char *name) {
     return strncasecmp(line, name, strlen(name)) == 0 && line[strlen(name)] == ':';
@@ -34,7 +35,7 @@ static bool check_header(const char *line, size_t number, struct error *error) {
 }
 
 static bool append(struct curl_slist **list, const char *line) {
-    struct curl_slist *longer = curl_slist_append(*list, line);
+    struct curl_slist *longer = libcurl.slist_append(*list, line);
     if (longer)
         *list = longer;
     return longer != NULL;
@@ -81,8 +82,8 @@ bool http_origin_init(struct http_origin *origin, const struct cache_config *con
 }
 
 void http_origin_destroy(struct http_origin *origin) {
-    curl_slist_free_all(origin->headers);
-    curl_slist_free_all(origin->write_headers);
+    libcurl.slist_free_all(origin->headers);
+    libcurl.slist_free_all(origin->write_headers);
 }
 
 static bool wants_body(const struct http_transfer *transfer) {
@@ -132,7 +133,7 @@ static bool set_trust(struct http_transfer *transfer) {
         return false;
     if (ca_file)
         return SET(CAINFO, ca_file) && SET(CAPATH, NULL);
-    return !curl_version_info(CURLVERSION_NOW)->capath || SET(CAINFO, NULL);
+    return !libcurl.version_info(CURLVERSION_NOW)->capath || SET(CAINFO, NULL);
 }
 
 static bool set_fixed_options(struct http_transfer *transfer) {
@@ -161,7 +162,7 @@ struct http_transfer *http_transfer_create(const struct http_origin *origin) {
     budget_charge(footprint_of(origin));
     list_init(&transfer->link);
     transfer->origin = origin;
-    transfer->easy = curl_easy_init();
+    transfer->easy = libcurl.easy_init();
     if (transfer->easy && set_fixed_options(transfer))
         return transfer;
     http_transfer_destroy(transfer);
@@ -169,8 +170,8 @@ struct http_transfer *http_transfer_create(const struct http_origin *origin) {
 }
 
 void http_transfer_destroy(struct http_transfer *transfer) {
-    curl_easy_cleanup(transfer->easy);
-    curl_slist_free_all(transfer->addresses);
+    libcurl.easy_cleanup(transfer->easy);
+    libcurl.slist_free_all(transfer->addresses);
     budget_release(footprint_of(transfer->origin));
     free(transfer);
 }
@@ -188,8 +189,8 @@ static bool set_addresses(struct http_transfer *transfer, const struct addresses
         end = stpcpy(stpcpy(end, i ? "," : ":"), bracketed ? "[" : "");
         end = stpcpy(mempcpy(end, address, strcspn(address, "%")), bracketed ? "]" : "");
     }
-    curl_slist_free_all(transfer->addresses);
-    transfer->addresses = curl_slist_append(NULL, entry);
+    libcurl.slist_free_all(transfer->addresses);
+    transfer->addresses = libcurl.slist_append(NULL, entry);
     return SET(RESOLVE, transfer->addresses) && transfer->addresses;
 }
 
@@ -262,7 +263,7 @@ struct upstream_reply http_transfer_reply(struct http_transfer *transfer, CURLco
     bool gave_up_on_body = result == CURLE_WRITE_ERROR && !wants_body(transfer);
     if (result != CURLE_OK && !gave_up_on_body)
         return reply_of(UPSTREAM_FAILED,
-                        transfer->cause[0] ? transfer->cause : curl_easy_strerror(result));
+                        transfer->cause[0] ? transfer->cause : libcurl.easy_strerror(result));
     if (!transfer->head.complete)
         return reply_of(UPSTREAM_FAILED, "the reply ended inside its header");
     enum upstream_status status = http_outcome(transfer->head.status, transfer->request);

@@ -1,9 +1,8 @@
 /* One libcurl easy handle, which carries one request after another. */
 #pragma once
-#include <curl/curl.h>
-
 #include "base/list.h"
 #include "loader/upstream/http_message.h"
+#include "loader/upstream/libcurl.h"
 #include "loader/upstream/resolver.h"
 #include "loader/upstream/url.h"
 

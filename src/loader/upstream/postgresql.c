@@ -52,7 +52,7 @@ static bool is_dropped(const struct session *session) {
 }
 
 static void fail_with_message(struct session *session) {
-    const char *message = PQerrorMessage(session->server);
+    const char *message = libpq.errorMessage(session->server);
     if (!*message)
         message = CAUSE_NO_MEMORY;
     struct error error;
@@ -63,7 +63,8 @@ static void fail_with_message(struct session *session) {
 static void wait_for(struct session *session, short events) {
     struct event_base *base = session->connection.batcher->base;
     event_del(session->event);
-    if (event_assign(session->event, base, PQsocket(session->server), events, on_event, session) ||
+    if (event_assign(session->event, base, libpq.socket(session->server), events, on_event,
+                     session) ||
         event_add(session->event, NULL))
         batcher_lost(&session->connection, CAUSE_NO_MEMORY);
 }
@@ -86,7 +87,8 @@ static const char *add(struct batcher_connection *connection,
     event_del(session->event);
     if (request->operation == UPSTREAM_WRITE)
         session->batch_bytes += request->value->length;
-    if (!statement_send(statement, session->server, request) || !PQpipelineSync(session->server))
+    if (!statement_send(statement, session->server, request) ||
+        !libpq.pipelineSync(session->server))
         fail_with_message(session);
     return NULL;
 }
@@ -103,7 +105,7 @@ static void take_description(struct session *session, const PGresult *result) {
     const struct cache_config *config = session->connection.batcher->config;
     enum upstream_operation operation = (enum upstream_operation)(session->described / 2);
     unsigned expected = 2 * (config->write_through ? OPERATION_COUNT : 1);
-    ExecStatusType status = PQresultStatus(result);
+    ExecStatusType status = libpq.resultStatus(result);
     struct error error;
     if (session->described == expected) {
         if (status == PGRES_PIPELINE_SYNC)
@@ -111,7 +113,7 @@ static void take_description(struct session *session, const PGresult *result) {
         else
             batcher_lost(&session->connection, CAUSE_RUBBISH);
     } else if (status != PGRES_COMMAND_OK) {
-        const char *message = PQresultErrorField(result, PG_DIAG_MESSAGE_PRIMARY);
+        const char *message = libpq.resultErrorField(result, PG_DIAG_MESSAGE_PRIMARY);
         error_set(&error, "%s: %s", statement_setting(operation),
                   message ? message : CAUSE_RUBBISH);
         batcher_lost(&session->connection, error.text);
@@ -128,14 +130,14 @@ static void forget_reply(struct session *session) {
 
 static void take_result(struct session *session, const PGresult *result) {
     struct batcher_connection *connection = &session->connection;
-    ExecStatusType status = PQresultStatus(result);
+    ExecStatusType status = libpq.resultStatus(result);
     if (status == PGRES_PIPELINE_SYNC) {
         batcher_answer(connection, &session->reply);
         forget_reply(session);
     } else if (status == PGRES_COPY_IN || status == PGRES_COPY_OUT || status == PGRES_COPY_BOTH) {
         batcher_lost(connection, "a query may not be a COPY");
     } else {
-        note_buffered(session, PQresultMemorySize(result));
+        note_buffered(session, libpq.resultMemorySize(result));
         forget_reply(session);
         session->reply =
             statement_reply(result, batcher_expected(connection)->operation,
@@ -146,29 +148,30 @@ static void take_result(struct session *session, const PGresult *result) {
 /* libpq gives one NULL after each statement's results, and more when it has nothing. */
 static void take_results(struct session *session) {
     struct batcher_connection *connection = &session->connection;
-    for (int nulls = 0; nulls < 2 && !PQisBusy(session->server) && batcher_expected(connection);) {
-        PGresult *result = PQgetResult(session->server);
+    for (int nulls = 0;
+         nulls < 2 && !libpq.isBusy(session->server) && batcher_expected(connection);) {
+        PGresult *result = libpq.getResult(session->server);
         nulls = result ? 0 : nulls + 1;
         if (result && connection->state == CONNECTION_IS_OPENING)
             take_description(session, result);
         else if (result)
             take_result(session, result);
-        PQclear(result);
+        libpq.clear(result);
     }
-    for (PGnotify *notice; (notice = PQnotifies(session->server));)
-        PQfreemem(notice);
+    for (PGnotify *notice; (notice = libpq.notifies(session->server));)
+        libpq.freemem(notice);
 }
 
 /* Decrypted bytes can wait inside OpenSSL, where the socket does not show them. */
 static bool has_hidden_input(struct session *session) {
-    const SSL *tls = PQsslStruct(session->server, "OpenSSL");
+    const SSL *tls = libpq.sslStruct(session->server, "OpenSSL");
     return tls && SSL_pending(tls) > 0;
 }
 
 static void exchange(struct session *session) {
-    int unsent = PQflush(session->server);
+    int unsent = libpq.flush(session->server);
     do {
-        if (unsent < 0 || !PQconsumeInput(session->server)) {
+        if (unsent < 0 || !libpq.consumeInput(session->server)) {
             fail_with_message(session);
             return;
         }
@@ -178,7 +181,7 @@ static void exchange(struct session *session) {
         batcher_retire(&session->connection);
     if (is_dropped(session))
         return;
-    if (PQstatus(session->server) != CONNECTION_OK)
+    if (libpq.status(session->server) != CONNECTION_OK)
         fail_with_message(session);
     else if (!event_pending(session->event, EV_WRITE, NULL))
         wait_for(session, unsent ? EV_READ | EV_WRITE : EV_READ);
@@ -186,19 +189,19 @@ static void exchange(struct session *session) {
 
 static bool ask_for_descriptions(struct session *session) {
     PGconn *server = session->server;
-    if (PQsetnonblocking(server, 1) != 0 || !PQenterPipelineMode(server))
+    if (libpq.setnonblocking(server, 1) != 0 || !libpq.enterPipelineMode(server))
         return false;
     for (enum upstream_operation operation = 0; operation <= UPSTREAM_DELETE; operation++) {
         const char *source = statement_source(session->connection.batcher->config, operation);
-        if (source &&
-            (!PQsendPrepare(server, "", source, 0, NULL) || !PQsendDescribePrepared(server, "")))
+        if (source && (!libpq.sendPrepare(server, "", source, 0, NULL) ||
+                       !libpq.sendDescribePrepared(server, "")))
             return false;
     }
-    return PQpipelineSync(server);
+    return libpq.pipelineSync(server);
 }
 
 static void continue_connecting(struct session *session) {
-    PostgresPollingStatusType status = PQconnectPoll(session->server);
+    PostgresPollingStatusType status = libpq.connectPoll(session->server);
     session->connected = status == PGRES_POLLING_OK;
     session->reached |= status == PGRES_POLLING_READING || session->connected;
     if (status == PGRES_POLLING_FAILED || (session->connected && !ask_for_descriptions(session)))
@@ -234,7 +237,7 @@ static PGconn *start_connecting(const struct cache_config *config, const char *a
                                  NULL};
     const char *const values[] = {"larder",         "UTF8",  "disable", options,
                                   config->upstream, address, NULL};
-    return PQconnectStartParams(names, values, 1);
+    return libpq.connectStartParams(names, values, 1);
 }
 
 static void open_session(struct batcher_connection *connection, const char *address) {
@@ -245,10 +248,10 @@ static void open_session(struct batcher_connection *connection, const char *addr
     session->server = start_connecting(connection->batcher->config, address);
     if (!session->event || !session->server) {
         batcher_lost(connection, CAUSE_NO_MEMORY);
-    } else if (PQstatus(session->server) == CONNECTION_BAD) {
+    } else if (libpq.status(session->server) == CONNECTION_BAD) {
         fail_with_message(session);
     } else {
-        PQsetNoticeProcessor(session->server, ignore_notice, NULL);
+        libpq.setNoticeProcessor(session->server, ignore_notice, NULL);
         wait_for(session, EV_WRITE);
     }
 }
@@ -257,7 +260,7 @@ static void close_session(struct batcher_connection *connection) {
     struct session *session = (struct session *)connection;
     if (session->event)
         event_free(session->event);
-    PQfinish(session->server);
+    libpq.finish(session->server);
     for (size_t i = 0; i < COUNT_OF(session->statements); i++)
         statement_destroy(&session->statements[i]);
     forget_reply(session);
@@ -296,18 +299,19 @@ static bool choose_host(const PQconninfoOption *options, char *name, struct erro
 
 /* libpq's own message is not passed on, as it quotes the URL. */
 static bool find_host(const char *url, char *name, struct error *error) {
-    PQconninfoOption *options = PQconninfoParse(url, NULL);
+    PQconninfoOption *options = libpq.conninfoParse(url, NULL);
     if (!options)
         return error_set(error, "upstream: libpq cannot read the URL; check its percent-encoding "
                                 "and the names of its options");
     bool found = choose_host(options, name, error);
-    PQconninfoFree(options);
+    libpq.conninfoFree(options);
     return found;
 }
 
 static bool postgresql_check(const struct cache_config *config, struct error *error) {
     char host[URL_HOST_MAX + 1];
-    return find_host(config->upstream, host, error) && statement_check_settings(config, error);
+    return libpq_load(error) && find_host(config->upstream, host, error) &&
+           statement_check_settings(config, error);
 }
 
 static struct upstream_client *postgresql_open(struct event_base *base,

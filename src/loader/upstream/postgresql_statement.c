@@ -60,7 +60,7 @@ static char *wrap_query(const struct cache_config *config, const PGresult *descr
     while (length &&
            (config->query[length - 1] == ';' || isspace((unsigned char)config->query[length - 1])))
         length--;
-    bool has_ttl = PQnfields(description) > 1;
+    bool has_ttl = libpq.nfields(description) > 1;
     uint64_t limit = min_u64(config->max_load_size, INT32_MAX);
     char *sql = NULL;
     int written = asprintf(
@@ -71,7 +71,7 @@ static char *wrap_query(const struct cache_config *config, const PGresult *descr
         "CASE WHEN ttl > 1e12 THEN 1e15 WHEN ttl <= 0 THEN 0 ELSE ttl * 1000 END::int8 "
         "FROM (SELECT value%s AS value, %s::float8 AS ttl FROM found LIMIT 1) AS first_row",
         has_ttl ? ", ttl" : "", (int)length, config->query, limit, limit,
-        is_string_type(PQftype(description, 0)) ? "" : "::text", has_ttl ? "ttl" : "NULL");
+        is_string_type(libpq.ftype(description, 0)) ? "" : "::text", has_ttl ? "ttl" : "NULL");
     return written < 0 ? NULL : sql;
 }
 
@@ -79,14 +79,14 @@ bool statement_init(struct statement *statement, const struct cache_config *conf
                     enum upstream_operation operation, const PGresult *description,
                     struct error *error) {
     int count = operation == UPSTREAM_WRITE ? 2 : 1;
-    if (PQnparams(description) != count)
+    if (libpq.nparams(description) != count)
         return error_set(error, "%s must use %s, and no other parameter",
                          statement_setting(operation), count == 1 ? "$1" : "$1 and $2");
-    if (operation == UPSTREAM_LOAD && PQnfields(description) == 0)
+    if (operation == UPSTREAM_LOAD && libpq.nfields(description) == 0)
         return error_set(error, "query returns no column");
     statement->parameter_count = count;
     for (int i = 0; i < count; i++)
-        statement->types[i] = PQparamtype(description, i);
+        statement->types[i] = libpq.paramtype(description, i);
     statement->sql = operation == UPSTREAM_LOAD ? wrap_query(config, description)
                                                 : strdup(statement_source(config, operation));
     return statement->sql || error_set(error, CAUSE_NO_MEMORY);
@@ -131,8 +131,8 @@ bool statement_send(const struct statement *statement, PGconn *server,
         bound = bound && parameter.data;
     }
     bool sent =
-        bound && PQsendQueryParams(server, statement->sql, statement->parameter_count,
-                                   statement->types, values, lengths, formats, FORMAT_BINARY);
+        bound && libpq.sendQueryParams(server, statement->sql, statement->parameter_count,
+                                       statement->types, values, lengths, formats, FORMAT_BINARY);
     for (size_t i = 0; i < COUNT_OF(copies); i++)
         free(copies[i]);
     return sent;
@@ -142,8 +142,8 @@ bool statement_send(const struct statement *statement, PGconn *server,
  * one key's affair. The messages of class 22 quote the value, so they stay out of the log. */
 static struct upstream_reply error_reply(const PGresult *result, struct error *error) {
     static const char *const refusals[] = {"22", "23", "40", "54", "P0"};
-    const char *code = PQresultErrorField(result, PG_DIAG_SQLSTATE);
-    const char *message = PQresultErrorField(result, PG_DIAG_MESSAGE_PRIMARY);
+    const char *code = libpq.resultErrorField(result, PG_DIAG_SQLSTATE);
+    const char *message = libpq.resultErrorField(result, PG_DIAG_MESSAGE_PRIMARY);
     if (!code || !message)
         return reply_of(UPSTREAM_FAILED, CAUSE_RUBBISH);
     if (strncmp(code, "22", 2) == 0)
@@ -156,31 +156,31 @@ static struct upstream_reply error_reply(const PGresult *result, struct error *e
 }
 
 static struct upstream_reply row_reply(const PGresult *result, uint64_t value_limit) {
-    if (PQnfields(result) != COLUMN_COUNT)
+    if (libpq.nfields(result) != COLUMN_COUNT)
         return reply_of(UPSTREAM_FAILED, CAUSE_RUBBISH);
-    if (PQntuples(result) == 0 || PQgetisnull(result, 0, COLUMN_TOO_LARGE))
+    if (libpq.ntuples(result) == 0 || libpq.getisnull(result, 0, COLUMN_TOO_LARGE))
         return reply_of(UPSTREAM_NOT_FOUND, NULL);
-    size_t length = (size_t)PQgetlength(result, 0, COLUMN_VALUE);
-    if (*PQgetvalue(result, 0, COLUMN_TOO_LARGE) || length > value_limit)
+    size_t length = (size_t)libpq.getlength(result, 0, COLUMN_VALUE);
+    if (*libpq.getvalue(result, 0, COLUMN_TOO_LARGE) || length > value_limit)
         return reply_of(UPSTREAM_REFUSED, CAUSE_TOO_LARGE);
     struct upstream_reply reply = reply_of(UPSTREAM_OK, NULL);
     uint64_t ttl = 0;
-    if (PQgetlength(result, 0, COLUMN_TTL) == sizeof ttl) {
-        memcpy(&ttl, PQgetvalue(result, 0, COLUMN_TTL), sizeof ttl);
+    if (libpq.getlength(result, 0, COLUMN_TTL) == sizeof ttl) {
+        memcpy(&ttl, libpq.getvalue(result, 0, COLUMN_TTL), sizeof ttl);
         reply.ttl = (int64_t)min_u64(be64toh(ttl), TTL_SECONDS_MAX * 1000);
     }
-    reply.value = blob_copy(PQgetvalue(result, 0, COLUMN_VALUE), length);
+    reply.value = blob_copy(libpq.getvalue(result, 0, COLUMN_VALUE), length);
     return reply.value ? reply : reply_of(UPSTREAM_REFUSED, CAUSE_NO_MEMORY);
 }
 
 struct upstream_reply statement_reply(const PGresult *result, enum upstream_operation operation,
                                       uint64_t value_limit, struct error *error) {
-    ExecStatusType status = PQresultStatus(result);
+    ExecStatusType status = libpq.resultStatus(result);
     if (status != PGRES_TUPLES_OK && status != PGRES_COMMAND_OK)
         return error_reply(result, error);
     if (operation == UPSTREAM_LOAD)
         return row_reply(result, value_limit);
-    if (operation == UPSTREAM_WRITE && strcmp(PQcmdTuples((PGresult *)result), "0") == 0)
+    if (operation == UPSTREAM_WRITE && strcmp(libpq.cmdTuples((PGresult *)result), "0") == 0)
         return reply_of(UPSTREAM_REFUSED, "write_query changed no row");
     return reply_of(UPSTREAM_OK, NULL);
 }

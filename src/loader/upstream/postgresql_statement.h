@@ -1,7 +1,6 @@
 /* The configured queries as one PostgreSQL connection runs them, and what their results mean. */
 #pragma once
-#include <libpq-fe.h>
-
+#include "loader/upstream/libpq.h"
 #include "loader/upstream/upstream.h"
 
 enum { STATEMENT_PARAMETERS_MAX = 2 };

@@ -1,0 +1,33 @@
+/* The functions of libcurl that the driver calls, once libcurl_load has succeeded. */
+#pragma once
+#include <curl/curl.h>
+
+#include "base/error.h"
+
+#define LIBCURL_FUNCTIONS(X)                                                                       \
+    X(easy_cleanup)                                                                                \
+    X(easy_getinfo)                                                                                \
+    X(easy_init)                                                                                   \
+    X(easy_setopt)                                                                                 \
+    X(easy_strerror)                                                                               \
+    X(global_init)                                                                                 \
+    X(multi_add_handle)                                                                            \
+    X(multi_assign)                                                                                \
+    X(multi_cleanup)                                                                               \
+    X(multi_info_read)                                                                             \
+    X(multi_init)                                                                                  \
+    X(multi_remove_handle)                                                                         \
+    X(multi_setopt)                                                                                \
+    X(multi_socket_action)                                                                         \
+    X(slist_append)                                                                                \
+    X(slist_free_all)                                                                              \
+    X(version_info)
+
+extern struct libcurl {
+#define X(name) __typeof__(curl_##name) *(name);
+    LIBCURL_FUNCTIONS(X)
+#undef X
+} libcurl;
+
+/* Main thread only. Harmless to repeat. */
+bool libcurl_load(struct error *error);
