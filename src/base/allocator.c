@@ -1,12 +1,14 @@
 #include "base/allocator.h"
 
+#include <stdlib.h>
+
 #ifdef HAVE_JEMALLOC
 #include <fcntl.h>
 #include <jemalloc/jemalloc.h>
-#include <stdlib.h>
 #include <unistd.h>
 
 #define CHECK_EVERY (512 * KIB)
+#define LARGE_LEAST (16 * KIB)
 #define TEXT_OF(value) #value
 #define ALL_ARENAS(number, action) "arena." TEXT_OF(number) "." action
 
@@ -16,6 +18,7 @@ const char *malloc_conf = "narenas:1,dirty_decay_ms:2000,muzzy_decay_ms:0,lg_tca
 
 static _Atomic size_t ceiling;
 static _Atomic size_t grown;
+static _Atomic uint64_t forced_purges;
 static _Atomic int statm = -1;
 
 size_t allocator_footprint(size_t size) {
@@ -39,23 +42,34 @@ size_t allocator_resident(void) {
     return (size_t)strtoull(second_field, NULL, 10) * (size_t)getpagesize();
 }
 
-static size_t purge_above_ceiling(void) {
-    size_t resident = allocator_resident();
-    if (resident <= ceiling)
-        return resident;
+/* Returns whether it had to. */
+static bool purge_above_ceiling(void) {
+    if (allocator_resident() <= ceiling)
+        return false;
     mallctl(ALL_ARENAS(MALLCTL_ARENAS_ALL, "purge"), NULL, NULL, NULL, 0);
-    return allocator_resident();
+    return true;
 }
 
 void allocator_note_growth(size_t bytes) {
     size_t before = atomic_fetch_add_explicit(&grown, bytes, memory_order_relaxed);
-    if (before / CHECK_EVERY != (before + bytes) / CHECK_EVERY)
-        purge_above_ceiling();
+    if (before / CHECK_EVERY != (before + bytes) / CHECK_EVERY && purge_above_ceiling())
+        forced_purges++;
+}
+
+uint64_t allocator_forced_purges(void) {
+    return forced_purges;
+}
+
+/* Unless it is aligned, jemalloc starts a large allocation anywhere in an extra page. */
+void *allocator_resize(void *memory, size_t size) {
+    int flags = size >= LARGE_LEAST ? MALLOCX_ALIGN(4096) : 0;
+    return memory ? rallocx(memory, size, flags) : mallocx(size, flags);
 }
 
 int64_t allocator_trim(void) {
     mallctl(ALL_ARENAS(MALLCTL_ARENAS_ALL, "decay"), NULL, NULL, NULL, 0);
-    size_t resident = purge_above_ceiling();
+    purge_above_ceiling();
+    size_t resident = allocator_resident();
     return resident ? (int64_t)resident - (int64_t)ceiling : INT64_MIN;
 }
 #else
@@ -66,6 +80,14 @@ size_t allocator_footprint(size_t size) {
 void allocator_set_ceiling(UNUSED size_t bytes) {}
 
 void allocator_note_growth(UNUSED size_t bytes) {}
+
+uint64_t allocator_forced_purges(void) {
+    return 0;
+}
+
+void *allocator_resize(void *memory, size_t size) {
+    return realloc(memory, size);
+}
 
 int64_t allocator_trim(void) {
     return INT64_MIN;

@@ -35,7 +35,7 @@ bool blob_resize(struct blob *blob, size_t length) {
     if (growth && !budget_reserve(growth))
         return false;
     allocator_note_growth(growth);
-    char *data = realloc(blob->data, length ? length : 1);
+    char *data = allocator_resize(blob->data, length ? length : 1);
     if (!data) {
         budget_release(growth);
         return false;

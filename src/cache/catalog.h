@@ -38,7 +38,8 @@ struct catalog {
     _Atomic uint64_t memory;
     pthread_mutex_t shares_lock; /* guards the shelves' figures and `overhead` */
     int64_t overhead;            /* resident memory that nothing accounts for */
-    size_t next_shelf;           /* this and the next are where upkeep goes on */
+    uint64_t purges_seen, calm_reviews;
+    size_t next_shelf; /* this and the next are where upkeep goes on */
     uint32_t next_segment;
 };
 

@@ -10,6 +10,8 @@
 #define SHRINK_STEP ((int64_t)MIB)
 #define SHARE_LEAST ((int64_t)MIB)
 
+enum { GAPS_SHARE = 6, GAPS_STEP_SHARE = 64, CALM_REVIEWS = 30 };
+
 static uint64_t assigned_memory(const struct config *config) {
     uint64_t sum = 0;
     for (size_t i = 0; i < config->cache_count; i++)
@@ -148,6 +150,23 @@ bool shares_shrink(struct catalog *catalog, int64_t now) {
     return false;
 }
 
+/* Values of mixed sizes leave free gaps between them. Purging those costs a page fault for each
+ * page used again, so while purges recur the store shrinks to leave the gaps room; it takes the
+ * room back slowly once they have stopped. */
+static void review_overhead(struct catalog *catalog, int64_t excess) {
+    int64_t part = shares_divide(catalog->config, catalog->memory).each;
+    uint64_t purges = allocator_forced_purges();
+    if (purges != catalog->purges_seen && catalog->overhead < part / GAPS_SHARE)
+        catalog->overhead += part / GAPS_STEP_SHARE;
+    catalog->calm_reviews =
+        purges != catalog->purges_seen || excess > 0 ? 0 : catalog->calm_reviews + 1;
+    catalog->purges_seen = purges;
+    if (excess > 0)
+        catalog->overhead = min_i64(catalog->overhead + excess, part / 2);
+    else if (excess < -SHRINK_STEP && catalog->calm_reviews > CALM_REVIEWS)
+        catalog->overhead = max_i64(catalog->overhead - max_i64(LEND_STEP, part / 1024), 0);
+}
+
 void shares_review(struct catalog *catalog) {
     int64_t needed = loan_needed();
     int64_t lent = LOAD_RELAXED(&catalog->lent);
@@ -156,11 +175,7 @@ void shares_review(struct catalog *catalog) {
 
     int64_t excess = allocator_trim();
     pthread_mutex_lock(&catalog->shares_lock);
-    if (excess > 0)
-        catalog->overhead = min_i64(catalog->overhead + excess,
-                                    shares_divide(catalog->config, catalog->memory).each / 2);
-    else if (excess < -SHRINK_STEP)
-        catalog->overhead = max_i64(catalog->overhead - LEND_STEP, 0);
+    review_overhead(catalog, excess);
     follow_goals(catalog);
     pthread_mutex_unlock(&catalog->shares_lock);
 }
