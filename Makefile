@@ -1,5 +1,6 @@
 # make            build/larder
 # make test       the unit and end-to-end tests; installs nothing
+# The files in mk/ describe the other targets.
 #
 # SANITIZE=address|thread   build under build/address or build/thread, without jemalloc
 # WERROR=1                  make warnings errors

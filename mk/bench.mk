@@ -31,7 +31,7 @@ bench-report:
 bench-plots:
 	$(PYTHON) tests/bench/plot.py $(BENCH)/results.json docs/img
 
-test-e2e: $(BENCH_TOOLS)
+test-programs: $(BENCH_TOOLS)
 
 $(BENCH)/load: $(patsubst %.c,$(BUILD)/obj/%.o,$(wildcard tests/bench/load/*.c)) $(BENCH_COMMON)
 	@mkdir -p $(@D)

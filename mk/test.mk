@@ -2,17 +2,38 @@
 UNIT_TESTS := $(patsubst tests/unit/%.c,$(BUILD)/unit/%,$(wildcard tests/unit/test_*.c))
 UNIT_SUPPORT := $(patsubst %.c,$(BUILD)/obj/%.o,\
 	$(filter-out tests/unit/test_%,$(wildcard tests/unit/*.c)))
-PYTEST_ARGS ?= -n 2
+# Tests marked `release` are about how a plain build is linked, packaged and started.
+PYTEST_ARGS ?= -n 2 --dist loadgroup $(if $(SANITIZE),-m 'not release')
+E2E_TESTS ?= tests/e2e
 
-.PHONY: test test-unit test-e2e
+.PHONY: test test-programs test-unit test-e2e test-fallbacks test-arm64
 test: test-unit test-e2e
+
+test-programs: $(UNIT_TESTS) $(BUILD)/larder $(BUILD)/larder-debug
 
 test-unit: $(UNIT_TESTS)
 	@set -e; for program in $^; do $$program; done
 
-test-e2e: $(BUILD)/larder $(BUILD)/larder-debug
+test-e2e: test-programs
 	LARDER_TEST_BUILD=$(abspath $(BUILD)) LARDER_TEST_SANITIZER=$(SANITIZE) \
-		$(PYTHON) -m pytest tests/e2e $(PYTEST_ARGS)
+		$(PYTHON) -m pytest $(E2E_TESTS) $(PYTEST_ARGS)
+
+test-fallbacks:
+	$(MAKE) BUILD=build/fallbacks CC=clang MODE= WERROR=1 PORTABLE=1 \
+		WITH_CURL=no WITH_HIREDIS=no WITH_LIBPQ=no WITH_URING=no \
+		UNIT_TESTS='build/fallbacks/unit/test_model build/fallbacks/unit/test_eviction' \
+		E2E_TESTS='tests/e2e/test_differential.py tests/e2e/test_snapshot.py' test
+
+# The core needs no library but xxHash's header, so it can be cross-compiled and emulated.
+ARM64_SOURCES := tests/arm64/main.c tests/unit/model.c tests/unit/validator.c \
+	$(addprefix src/base/,$(addsuffix .c,allocator blob budget clock epoch hash log text)) \
+	$(filter-out $(addprefix src/cache/,arrange.c cache.c catalog.c shares.c snapshot.c),\
+		$(wildcard src/cache/*.c))
+test-arm64:
+	@mkdir -p build/arm64
+	aarch64-linux-gnu-gcc -std=gnu11 -O2 -static -pthread $(WARNINGS) -Werror -D_GNU_SOURCE \
+		-Isrc -Itests/unit -idirafter /usr/include -o build/arm64/model $(ARM64_SOURCES)
+	qemu-aarch64 build/arm64/model
 
 $(BUILD)/unit/support.a: $(UNIT_SUPPORT)
 	@mkdir -p $(@D)

@@ -341,3 +341,12 @@ const char *model_run(const uint8_t *program, size_t length, struct model_tally 
     free(model);
     return broken;
 }
+
+const char *model_run_seeded(unsigned seed, struct model_tally *tally) {
+    static uint8_t program[60000];
+    uint64_t random = seed;
+    for (size_t i = 0; i < sizeof program; i++)
+        program[i] = (uint8_t)random_next(&random);
+    program[0] = (uint8_t)seed;
+    return model_run(program, sizeof program, tally);
+}

@@ -11,3 +11,7 @@ struct model_tally {
 /* The first bytes choose the store's settings. Adds to `tally`, and returns the first
  * disagreement or broken invariant, or NULL. */
 const char *model_run(const uint8_t *program, size_t length, struct model_tally *tally);
+
+/* A random program. Seeds below MODEL_SETTINGS cover the different settings. */
+enum { MODEL_SETTINGS = 54 };
+const char *model_run_seeded(unsigned seed, struct model_tally *tally);
