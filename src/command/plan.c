@@ -207,17 +207,21 @@ static bool read_counter(struct text value, uint64_t *number) {
 static void put_counter(struct plan *plan, const struct facts *facts, uint64_t number) {
     const struct request *request = facts->request;
     const struct entry *old = facts->old;
-    char *digits = facts->executor->scratch;
-    size_t length = (size_t)(text_put_u64(digits, number) - digits);
     /* memcached changes a number that fits in place, which pads it and keeps its marks. An
      * upstream must get a plain one. */
-    bool fits = old && length <= old->value.length;
-    if (fits && !old->blob && !facts->cache->config->write_through) {
-        memset(digits + length, ' ', old->value.length - length);
-        length = old->value.length;
+    size_t width = old && !facts->cache->config->write_through ? old->value.length : 0;
+    if (width > ENTRY_INLINE_MAX && !(plan->blob = blob_create(width))) {
+        decline(plan, STATUS_NO_MEMORY);
+        return;
     }
-    plan->entry = (struct entry){
-        .value = {digits, length}, .flags = old ? old->flags : 0, .marks = fits ? old->marks : 0};
+    char *digits = plan->blob ? plan->blob->data : facts->executor->scratch;
+    size_t length = (size_t)(text_put_u64(digits, number) - digits);
+    if (length < width)
+        memset(digits + length, ' ', width - length);
+    plan->entry = (struct entry){.value = {digits, max_u64(length, width)},
+                                 .blob = plan->blob,
+                                 .flags = old ? old->flags : 0,
+                                 .marks = old && length <= old->value.length ? old->marks : 0};
     if (!old)
         plan->entry.deadline = engine_deadline(request->vivify_exptime, facts->now);
     else

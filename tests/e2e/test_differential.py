@@ -182,4 +182,5 @@ def test_replies_match_memcacheds(larder, memcached, dialect, seed):
             replies.append([reply for commands in rounds(batch)
                             for reply in exchange(client, dialect, commands, cutter)])
             replies[-1].append(maker.inspect())
-        assert replies[0] == replies[1], "\n".join(repr(command[:320]) for command in batch)
+        for ours, theirs in zip(*replies):
+            assert ours == theirs, "\n".join(repr(command[:320]) for command in batch)

@@ -44,6 +44,8 @@ TRANSCRIPTS = {
     "cas without its number": ("cas k 0 0 1|x|", f"{BAD_FORMAT}|"),
     "incr wraps": ("incr k 18446744073709551610|incr k 2|", "18446744073709551615|1|"),
     "decr stops": ("decr k 6|", "0|"),
+    "a counter keeps its width": (
+        f"set k 0 0 5000|{'10':5000}|decr k 1|mg k v|", f"STORED|9|VA 5000|{'9':5000}|"),
     "a delta beyond 64 bits": (
         "incr k 18446744073709551616|", "CLIENT_ERROR invalid numeric delta argument|"),
     "too few words": ("get|incr k|set k 0 0|mg||", f"{BAD_FORMAT}|" * 5),
