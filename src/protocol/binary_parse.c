@@ -106,9 +106,9 @@ static void read_cas(struct request *request, uint64_t cas) {
  * nobody, and fails. */
 static void read_login(struct request *request) {
     const char *end = request->value.data + request->value.length;
-    const char *first = text_is(request->key, "PLAIN") && request->opcode != OPCODE_SASL_STEP
-                            ? memchr(request->value.data, 0, request->value.length)
-                            : NULL;
+    bool plain = text_is(request->key, "PLAIN") && request->opcode != OPCODE_SASL_STEP;
+    const char *first =
+        plain && request->value.data ? memchr(request->value.data, 0, request->value.length) : NULL;
     const char *second = first ? memchr(first + 1, 0, (size_t)(end - first - 1)) : NULL;
     request->key.length = request->value.length = 0;
     if (!second)

@@ -74,6 +74,8 @@ static void record(FILE *summary, FILE *details, const struct request *request) 
 
 /* Offers a copy of exactly this size, so that a sanitizer sees any read beyond it. */
 static size_t offer(struct parser *parser, struct text input, FILE *summary, FILE *details) {
+    if (!input.length)
+        return 0;
     char *copy = malloc(input.length);
     ck_assert_ptr_nonnull(copy);
     memcpy(copy, input.data, input.length);
