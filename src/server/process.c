@@ -97,7 +97,7 @@ static void raise_descriptor_limit(const struct config *config) {
                  (unsigned long long)limit.rlim_max, (unsigned long long)config->max_connections);
 }
 
-static bool raise_to_most(int resource) {
+static bool raise_to_most(unsigned resource) {
     struct rlimit limit = {RLIM_INFINITY, RLIM_INFINITY};
     if (setrlimit(resource, &limit) == 0)
         return true;

@@ -1,0 +1,87 @@
+/* Any bytes as an upstream's replies or URL, or as a key that goes into a request. */
+#include <stdlib.h>
+
+#include "base/budget.h"
+#include "fuzz.h"
+#include "loader/upstream/decoder.h"
+#include "loader/upstream/http_message.h"
+
+enum { VALUE_LIMIT = 300 };
+
+static void decode(const struct dialect *dialect, unsigned choice, struct text input) {
+    struct upstream_request request = {.operation = choice % 4 % 3};
+    struct decoder decoder;
+    decoder_init(&decoder, dialect, VALUE_LIMIT);
+    for (enum decoded outcome = DECODED_NOTHING; input.length && outcome != DECODED_RUBBISH;) {
+        struct text piece = {input.data, min_u64(input.length, 1 + choice / 4)};
+        outcome = decoder_feed(&decoder, choice % 4 == 3 ? NULL : &request, &piece);
+        input = (struct text){piece.data, input.length - (size_t)(piece.data - input.data)};
+        if (outcome != DECODED_REPLY)
+            continue;
+        const struct upstream_reply *reply = &decoder.reply;
+        if (reply->status == UPSTREAM_OK && choice % 4 == UPSTREAM_LOAD)
+            INVARIANT(reply->value && reply->value->length <= VALUE_LIMIT &&
+                      reply->ttl >= UPSTREAM_NO_TTL);
+        INVARIANT(reply->status < UPSTREAM_REFUSED || reply->cause);
+        decoder_next(&decoder);
+    }
+    decoder_destroy(&decoder);
+}
+
+static void read_http_head(struct text input) {
+    struct http_head head;
+    http_head_init(&head);
+    while (input.length) {
+        const char *end = memchr(input.data, '\n', input.length);
+        size_t length = end ? (size_t)(end + 1 - input.data) : input.length;
+        http_head_add(&head, (struct text){input.data, length});
+        input = (struct text){input.data + length, input.length - length};
+    }
+    char validator[VALIDATOR_MAX];
+    char lines[2][HTTP_CONDITION_SIZE];
+    INVARIANT(http_head_ttl(&head) >= UPSTREAM_NO_TTL);
+    for (size_t count = http_conditions(http_head_validator(&head, validator), lines); count--;)
+        INVARIANT(!strpbrk(lines[count], "\r\n"));
+}
+
+static void build_target(struct text key) {
+    static char target[HTTP_TARGET_SIZE];
+    key.length = min_u64(key.length, KEY_MAX);
+    if (http_target(target, "/fixed/{key}", &(struct upstream_request){.key = key, .id = key}))
+        return;
+    INVARIANT(text_starts_with(text_of(target), text_of("/fixed/")));
+    const char *rest = target + strlen("/fixed/");
+    INVARIANT(text_is_word(text_of(rest)) && !strpbrk(rest, "/?#\\") && strcmp(rest, ".") != 0 &&
+              strcmp(rest, "..") != 0);
+}
+
+static void read_url(const struct dialect *dialect, struct text input) {
+    static struct endpoint endpoint;
+    struct error error;
+    char *url = strndup(input.data, input.length);
+    struct evbuffer *output = evbuffer_new();
+    if (strstr(url, "://") && dialect->parse_url(&endpoint, url, &error))
+        dialect->encode(&endpoint,
+                        &(struct upstream_request){.key = text_of("a key"), .id = text_of("")},
+                        output);
+    evbuffer_free(output);
+    free(url);
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
+    struct text input = {(const char *)data, size};
+    unsigned kind = fuzz_choice(&input);
+    const struct dialect *dialect = kind % 2 ? &redis_dialect : &memcached_dialect;
+    unsigned choice = fuzz_choice(&input);
+    if (kind % 8 < 4)
+        decode(dialect, choice, input);
+    else if (kind % 8 < 6)
+        read_url(dialect, input);
+    else if (kind % 8 == 6)
+        read_http_head(input);
+    else
+        build_target(input);
+    epoch_collect();
+    INVARIANT(!budget_used());
+    return 0;
+}
