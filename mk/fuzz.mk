@@ -29,6 +29,6 @@ fuzz-replay-%: fuzzers
 
 $(BUILD)/obj/tests/fuzz/%.o: private CPPFLAGS += -Itests/unit
 $(BUILD)/%-fuzzer: $(BUILD)/obj/tests/fuzz/%.o $(BUILD)/obj/tests/unit/model.o \
-		$(BUILD)/obj/tests/unit/validator.o $(LIBRARY)
+		$(BUILD)/obj/tests/unit/validator.o $(BUILD)/obj/tests/fuzz/pool.o $(LIBRARY)
 	@echo "LD $@"
 	@$(LINK) -fsanitize=fuzzer -o $@ $^ $(LIBS)

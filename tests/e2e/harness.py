@@ -123,6 +123,14 @@ class Larder:
     def log(self):
         return self.log_path.read_text(errors="replace")
 
+    def memory(self, field):
+        """A field of /proc/PID/status, such as VmRSS or VmHWM, in MiB."""
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(status.split(field + ":")[1].split()[0]) / 1024
+
+    def descriptors(self):
+        return len(os.listdir(f"/proc/{self.process.pid}/fd"))
+
     def connect(self, address=None):
         self.clients.append(Client(address or self.address))
         return self.clients[-1]

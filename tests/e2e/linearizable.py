@@ -1,0 +1,64 @@
+"""Decides whether one key's history could have happened one operation at a time.
+
+A state is None (absent) or (number, appends). Every write uses a number never used before, so a
+value names the write that made it.
+"""
+import collections
+
+# `result` is the state that a get saw, the number that an incr gave, or whether it succeeded.
+Call = collections.namedtuple("Call", "start end name argument result")
+IMPOSSIBLE = object()
+
+
+def after(state, call):
+    """The state that the call leaves, or IMPOSSIBLE if it could not have had its result."""
+    name, argument, result = call[2:]
+    present = state is not None
+    if name == "get":
+        return state if result == state else IMPOSSIBLE
+    if name in ("set", "clear"):
+        return argument
+    if name == "incr":
+        changed = (state[0] + 1, 0) if present else None
+        return changed if result == (changed and changed[0]) else IMPOSSIBLE
+    if name == "cas":
+        succeeds, changed = state == argument[0], argument[1]
+    else:
+        succeeds = present != (name == "add")
+        changed = {"add": argument, "replace": argument, "delete": None, "touch": state,
+                   "append": present and (state[0], state[1] + 1)}[name]
+    if result != succeeds:
+        return IMPOSSIBLE
+    return changed if succeeds else state
+
+
+def first_violation(calls, may_vanish):
+    """None if there is an order, and otherwise the call at which every order has failed.
+
+    It sweeps through time, keeping each possibility as a state and the set of unfinished calls
+    that have already taken effect. With `may_vanish` the key can be evicted at any moment.
+    """
+    events = sorted([(call.start, 0, number) for number, call in enumerate(calls)]
+                    + [(call.end, 1, number) for number, call in enumerate(calls)])
+    running = set()
+    possible = {(None, frozenset())}
+    for _, ends, number in events:
+        if not ends:
+            running.add(number)
+            continue
+        seen, frontier, possible = set(possible), list(possible), set()
+        while frontier:
+            state, applied = frontier.pop()
+            if number in applied:
+                possible.add((state, applied - {number}))
+                continue
+            following = [(after(state, calls[other]), applied | {other})
+                         for other in running - applied]
+            for step in following + [(None, applied)] * may_vanish:
+                if step[0] is not IMPOSSIBLE and step not in seen:
+                    seen.add(step)
+                    frontier.append(step)
+        running.remove(number)
+        if not possible:
+            return calls[number]
+    return None

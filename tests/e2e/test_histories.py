@@ -1,0 +1,68 @@
+"""Concurrent histories, and proof that their checker notices what it should."""
+import os
+
+import pytest
+
+from linearizable import Call, first_violation
+from workload import Round, Source, configuration, expand, state_of
+
+ROUNDS = int(os.environ.get("LARDER_TEST_SEEDS", 3))
+A, B, C = (1, 0), (2, 0), (3, 0)
+
+
+@pytest.mark.parametrize("faulty", [False, True])
+def test_every_history_has_an_order_that_explains_it(larder, faulty):
+    with Source(faulty) as source:
+        server = larder(config=configuration(source))
+        for seed in range(ROUNDS):
+            Round(server, source, seed).run(500)
+        stats = server.stats()
+    for exercised in ("evictions", "cleaned_blocks", "load_success", "refreshes", "cas_hits",
+                      "write_through_success", "reclaimed"):
+        assert stats[exercised], exercised
+    assert bool(stats["load_failure"]) == faulty
+
+
+def in_turn(*calls):
+    return [Call(2 * turn, 2 * turn + 1, *call) for turn, call in enumerate(calls)]
+
+
+def together(*calls):
+    """All but the first overlap."""
+    return in_turn(calls[0]) + [Call(2, 3, *call) for call in calls[1:]]
+
+
+@pytest.mark.parametrize("history", [
+    pytest.param(in_turn(("set", A, True), ("delete", None, True), ("get", None, A)),
+                 id="a deleted value returns"),
+    pytest.param(in_turn(("set", A, True), ("set", B, True), ("get", None, A)),
+                 id="an overwritten value returns"),
+    pytest.param(in_turn(("set", A, True), ("get", None, None), ("get", None, A)),
+                 id="an evicted value returns"),
+    pytest.param(together(("set", A, True), ("incr", None, 2), ("incr", None, 2)),
+                 id="an incr is lost"),
+    pytest.param(together(("set", A, True), ("cas", (A, B), True), ("cas", (A, C), True)),
+                 id="a cas has two winners"),
+    pytest.param(in_turn(("set", A, True), ("append", None, True), ("get", None, A)),
+                 id="an append is lost"),
+])
+def test_the_checker_catches_a_planted_fault(history):
+    assert first_violation(history, may_vanish=True)
+
+
+def test_the_checker_allows_loss_only_where_entries_may_be_evicted():
+    history = in_turn(("set", A, True), ("get", None, None))
+    assert first_violation(history, may_vanish=False)
+    assert not first_violation(history, may_vanish=True)
+
+
+def test_the_checker_allows_either_order_of_overlapping_calls():
+    history = together(("set", A, True), ("get", None, A), ("get", None, B), ("set", B, True))
+    assert not first_violation(history, may_vanish=False)
+
+
+@pytest.mark.parametrize("value", [expand(b"other", 3 * 10**6), expand(b"key", 3 * 10**6)[:-1],
+                                   expand(b"key", 3 * 10**6)[:90] + expand(b"key", 11 * 10**6)[90:]])
+def test_a_foreign_or_torn_value_is_caught(value):
+    with pytest.raises(AssertionError):
+        state_of(b"key", value)
