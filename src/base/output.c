@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "base/allocator.h"
 #include "base/budget.h"
 
 /* Copying a value shorter than this is cheaper than sharing its count between cores. */
@@ -21,11 +22,13 @@ static void close_last(struct output *output) {
 }
 
 static struct part *allocate_part(size_t room) {
-    struct part *part = malloc(sizeof *part + room);
+    size_t size = allocator_footprint(sizeof(struct part) + room);
+    struct part *part = allocator_resize(NULL, size);
     if (!part)
         return NULL;
-    *part = (struct part){.data = (char *)(part + 1), .allocated = sizeof *part + room};
+    *part = (struct part){.data = (char *)(part + 1), .allocated = size};
     budget_charge(part->allocated);
+    allocator_note_growth(part->allocated);
     return part;
 }
 

@@ -4,8 +4,9 @@
 #include "base/budget.h"
 
 /* Resident memory may exceed `memory` by 16 MiB, for code, stacks and the following. */
-#define BUDGET_FREE ((int64_t)MIB) /* the budget that takes nothing from the store */
-#define CEILING_ABOVE (13 * MIB)   /* where freed pages are purged and the store shrinks */
+#define BUDGET_FREE ((int64_t)MIB)     /* the budget that takes nothing from the store */
+#define CEILING_ABOVE (12 * MIB)       /* where freed pages are purged and the store shrinks */
+#define CODE_FREE ((int64_t)(7 * MIB)) /* what is resident at the start beyond this is overhead */
 #define LEND_STEP ((int64_t)(256 * KIB))
 #define SHRINK_STEP ((int64_t)MIB)
 #define SHARE_LEAST ((int64_t)MIB)
@@ -109,6 +110,11 @@ void shares_establish(struct catalog *catalog, uint64_t memory) {
             store_set_lender(shelf->store, flexible->store);
     }
     assign(catalog, memory);
+    if (catalog->generation > 1)
+        return;
+    catalog->least_overhead =
+        min_i64(max_i64((int64_t)allocator_resident() - CODE_FREE, 0), flexible->share / 8);
+    catalog->overhead = catalog->least_overhead;
 }
 
 bool shares_set_memory(struct catalog *catalog, uint64_t memory) {
@@ -164,7 +170,8 @@ static void review_overhead(struct catalog *catalog, int64_t excess) {
     if (excess > 0)
         catalog->overhead = min_i64(catalog->overhead + excess, part / 2);
     else if (excess < -SHRINK_STEP && catalog->calm_reviews > CALM_REVIEWS)
-        catalog->overhead = max_i64(catalog->overhead - max_i64(LEND_STEP, part / 1024), 0);
+        catalog->overhead = max_i64(catalog->overhead - max_i64(LEND_STEP, part / 1024),
+                                    min_i64(catalog->least_overhead, part / 8));
 }
 
 void shares_review(struct catalog *catalog) {

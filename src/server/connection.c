@@ -233,6 +233,7 @@ static void note_state(struct connection *connection) {
     if (!connection->holding || connection->moved >= PROGRESS_BYTES) {
         connection->progress_at = session->executor->now;
         connection->moved = 0;
+        connection->retried = false;
     }
     list_remove(&connection->in_holders);
     connection->holding = held >= HOLDER_BYTES;
@@ -269,8 +270,15 @@ void connection_settle(struct connection *connection, const struct transfer *tra
 
 void connection_shed_if_stalled(struct connection *connection, int64_t now) {
     static struct log_limit limit;
-    if (now - connection->progress_at < STALL_MILLISECONDS)
+    if (now - connection->progress_at < STALL_MILLISECONDS || !held_for_client(connection))
         return;
+    /* A socket turns writable only once half of its buffer has drained, which hides a slow reader.
+     */
+    if (connection->blocked && !connection->retried) {
+        connection->retried = true;
+        event_active(connection->write_event, EV_WRITE, 0);
+        return;
+    }
     log_limited(&limit, "short of memory: closed a stalled connection that held %zu bytes",
                 held_for_client(connection));
     engine_count(connection->session.engine, SERVER_SHED_CONNECTIONS, 1);

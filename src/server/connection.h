@@ -22,6 +22,7 @@ struct connection {
     bool ended;   /* the client will send no more */
     bool broken;
     bool holding; /* it is among the holders */
+    bool retried; /* it seemed stalled, and has been written to once more */
     bool greeted; /* the TLS handshake is over */
     enum binding binding;
     struct session session;

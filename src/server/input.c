@@ -1,23 +1,42 @@
 #include "server/input.h"
 
 #include <stdlib.h>
+#include <sys/mman.h>
 
 #include "base/allocator.h"
 #include "base/budget.h"
 
-/* Up to here a buffer is needed to make any progress; only a long get line goes further. */
+/* Up to here a buffer is needed to make any progress; only a long get line goes further. Such a
+ * buffer is mapped, so that it grows without a second copy and is gone as soon as it is freed. */
 #define ESSENTIAL_BYTES (64 * KIB)
+
+static char *enlarge(const struct input *input, size_t capacity) {
+    if (capacity <= ESSENTIAL_BYTES)
+        return realloc(input->buffer, capacity);
+    bool was_mapped = input->capacity > ESSENTIAL_BYTES;
+    char *buffer = was_mapped ? mremap(input->buffer, input->capacity, capacity, MREMAP_MAYMOVE)
+                              : mmap(NULL, capacity, PROT_READ | PROT_WRITE,
+                                     MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (buffer == MAP_FAILED)
+        return NULL;
+    if (!was_mapped && input->buffer) {
+        memcpy(buffer, input->buffer, input->length);
+        free(input->buffer);
+    }
+    return buffer;
+}
 
 static bool grow(struct input *input, size_t needed) {
     size_t capacity = input->capacity ? needed + needed / 2 : needed;
+    size_t growth = capacity - input->capacity;
     if (capacity <= ESSENTIAL_BYTES)
-        budget_charge(capacity - input->capacity);
-    else if (!budget_reserve(capacity - input->capacity))
+        budget_charge(growth);
+    else if (!budget_reserve(growth))
         return false;
-    allocator_note_growth(capacity - input->capacity);
-    char *buffer = realloc(input->buffer, capacity);
+    allocator_note_growth(growth);
+    char *buffer = enlarge(input, capacity);
     if (!buffer) {
-        budget_release(capacity - input->capacity);
+        budget_release(growth);
         return false;
     }
     input->buffer = buffer;
@@ -45,6 +64,9 @@ void input_consume(struct input *input, size_t bytes) {
     if (input->length || !input->buffer)
         return;
     budget_release(input->capacity);
-    free(input->buffer);
+    if (input->capacity > ESSENTIAL_BYTES)
+        munmap(input->buffer, input->capacity);
+    else
+        free(input->buffer);
     *input = (struct input){0};
 }

@@ -2,6 +2,7 @@
 import os
 import signal
 import socket
+import struct
 import subprocess
 import time
 from pathlib import Path
@@ -50,6 +51,11 @@ class Client:
         self.reader.close()
         self.socket.close()
 
+    def reset(self):
+        """Closes it as a crash would."""
+        self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        self.close()
+
     def send(self, data):
         self.socket.sendall(as_bytes(data))
 
@@ -71,6 +77,14 @@ class Client:
         value = as_bytes(value)
         words = (as_bytes(command), as_bytes(key), flags, ttl, len(value), value)
         return self.ask(b"%s %s %d %d %d\r\n%s" % words)
+
+    def fill(self, prefix, count, size):
+        """Sets the keys prefix0, prefix1 and so on to `size` times b"v"."""
+        line = b"set " + as_bytes(prefix) + b"%%d 0 0 %d noreply\r\n" % size
+        for first in range(0, count, 100):
+            numbers = range(first, min(first + 100, count))
+            self.send(b"".join(line % number + b"v" * size + b"\r\n" for number in numbers))
+        assert self.ask("mn") == b"MN"
 
     def values(self):
         """Reads the reply to a get, as {key: value}."""
@@ -98,15 +112,16 @@ class Client:
 
 
 class Larder:
-    """A running daemon. `config` is the text of its configuration file."""
+    """A running daemon. `config` is the text of its file, and `through` a command that runs it."""
 
-    def __init__(self, folder, *flags, config=None, env=None, program="larder-debug", **popen):
+    def __init__(self, folder, *flags, config=None, env=None, program="larder-debug", through=(),
+                 **popen):
         folder.mkdir(parents=True)
         self.config_path = folder / "larder.conf"
         self.log_path = folder / "log"
         self.clients = []
         ports = folder / "ports"
-        command = [BUILD / program, "-u", "root", "-p", "-1", *map(str, flags)]
+        command = [*through, BUILD / program, "-u", "root", "-p", "-1", *map(str, flags)]
         if config is not None:
             self.config_path.write_text(config)
             command += ["--config", self.config_path]
@@ -114,7 +129,11 @@ class Larder:
         with self.log_path.open("wb") as log:
             self.process = subprocess.Popen(
                 command, env=environment, stdout=log, stderr=log, **popen)
-        wait_until(lambda: ports.exists() or self.process.poll() is not None, "start-up")
+        try:
+            wait_until(lambda: ports.exists() or self.process.poll() is not None, "start-up")
+        except AssertionError:
+            self.process.kill()
+            raise
         assert self.process.poll() is None, self.log()
         self.ports = dict(line.split(": ") for line in ports.read_text().splitlines())
         self.port = int(self.ports.get("TCP INET", 0))

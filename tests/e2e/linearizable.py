@@ -62,3 +62,19 @@ def first_violation(calls, may_vanish):
         if not possible:
             return calls[number]
     return None
+
+
+def first_outdated_read(calls):
+    """For a key with an upstream, where the promise is less: a read gives the value of a write
+    that had begun, and that no later write had replaced, with acknowledgement, when it was sent.
+
+    One order is not promised there. A load can see a write that is still on its way to being
+    acknowledged, while the cache serves the value before it.
+    """
+    writes = [Call(-1, -1, "clear", None, None)] + [call for call in calls if call.name != "get"]
+    for read in (call for call in calls if call.name == "get"):
+        latest_start = max(write.start for write in writes if write.end < read.start)
+        if not any(write.argument == read.result and write.start <= read.end
+                   and write.end >= latest_start for write in writes):
+            return read
+    return None

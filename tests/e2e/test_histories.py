@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from linearizable import Call, first_violation
+from linearizable import Call, first_outdated_read, first_violation
 from workload import Round, Source, configuration, expand, state_of
 
 ROUNDS = int(os.environ.get("LARDER_TEST_SEEDS", 3))
@@ -48,6 +48,13 @@ def together(*calls):
 ])
 def test_the_checker_catches_a_planted_fault(history):
     assert first_violation(history, may_vanish=True)
+
+
+@pytest.mark.parametrize("second, seen", [(("set", B), A), (("clear", None), A), (("set", B), C),
+                                          (("set", B), None)])
+def test_the_checker_catches_an_outdated_read_of_a_key_with_an_upstream(second, seen):
+    assert first_outdated_read(in_turn(("set", A, True), (*second, True), ("get", None, seen)))
+    assert not first_outdated_read(together(("set", A, True), (*second, True), ("get", None, A)))
 
 
 def test_the_checker_allows_loss_only_where_entries_may_be_evicted():

@@ -8,7 +8,7 @@ import threading
 import time
 
 from harness import Client
-from linearizable import Call, first_violation
+from linearizable import Call, first_outdated_read, first_violation
 from origin import Origin, Reply
 
 CLIENTS = 6
@@ -194,6 +194,9 @@ class Round:
                     clients[0].ask(b"delete " + key)
         self.source.values.clear()
         for cache, key in self.keys:
-            violation = first_violation(self.calls[key], may_vanish=cache == "lossy")
-            assert not violation, f"seed {self.seed}: no order of {key} explains {violation}"
+            calls = self.calls[key]
+            wrong = (first_outdated_read(calls) if cache in ("loaded", "through")
+                     else first_violation(calls, may_vanish=cache == "lossy"))
+            assert not wrong, (f"seed {self.seed}: nothing explains {key}'s {wrong}, among",
+                               [call for call in sorted(calls) if call.start <= wrong.end][-20:])
         return sum(map(len, self.calls.values()))

@@ -1,0 +1,15 @@
+# Programs for the tests that make things go wrong.
+WRAPPED := malloc calloc realloc aligned_alloc strdup strndup mallocx rallocx clock_gettime
+
+test-programs: $(BUILD)/larder-faults $(BUILD)/no_io_uring
+
+# --wrap cannot see calls within what is optimised as one unit, so the shim stays out of that.
+$(BUILD)/obj/tests/faults/%.o: private CFLAGS += -fno-lto
+$(BUILD)/larder-faults: $(BUILD)/obj/src/main-debug.o $(BUILD)/obj/tests/faults/allocations.o \
+		$(BUILD)/obj/tests/faults/wall_clock.o $(OBJECTS)
+	@echo "LD $@"
+	@$(LINK) $(WRAPPED:%=-Wl,--wrap=%) -o $@ $^ $(LIBS)
+
+$(BUILD)/no_io_uring: tests/faults/no_io_uring.c
+	@mkdir -p $(@D)
+	@$(CC) $(WARNINGS) -o $@ $<

@@ -1,0 +1,113 @@
+"""Promise 10: at -m 64, resident memory stays within 80 MiB whatever clients do, and one that
+behaves is still served. A sanitizer's own memory hides that figure, so under one the same scenes
+run without it."""
+import concurrent.futures
+import contextlib
+import os
+import resource
+import socket
+import time
+
+import pytest
+
+from harness import SANITIZER, Client, wait_until
+from origin import Origin
+
+resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+
+
+def fill(client, size, total=80 << 20, prefix=b"fill"):
+    client.fill(prefix, total // (size + 40), size)
+
+
+@pytest.fixture
+def source():
+    with Origin() as origin:
+        origin.default = lambda request: b"l" * 900_000
+        yield origin
+
+
+@pytest.fixture
+def server(larder, source, record_property):
+    """A full cache, with libcurl loaded and in use."""
+    config = f"[cache web]\nprefix = web\nupstream = {source.url()}\nload_timeout = 30s\n"
+    server = larder("-m", 64, "-c", 4096, config=config)
+    assert server.connect().get("web")
+    fill(server.connect(), 1000)
+    yield server
+    check_served(server)
+    if not SANITIZER:
+        record_property("peak MiB", server.memory("VmHWM"))
+        assert server.memory("VmHWM") <= 80
+
+
+def check_served(server):
+    client = server.connect()
+    assert client.set("small", "value") == b"STORED" and client.get("small") == b"value"
+    large = os.urandom(500_000)
+    wait_until(lambda: client.set("large", large) == b"STORED", "room for a large value")
+    assert client.get("large") == large
+
+
+def push(server, count, opening, filler=b"", seconds=0):
+    """Opens connections that send what they can without blocking, and never read."""
+    peers = [server.connect().socket for _ in range(count)]
+    unsent = {peer: memoryview(opening) for peer in peers}
+    for peer in peers:
+        peer.setblocking(False)
+        peer.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 16384)
+    deadline = time.monotonic() + seconds
+    while unsent and time.monotonic() < deadline:
+        for peer, data in list(unsent.items()):
+            try:
+                with contextlib.suppress(BlockingIOError):
+                    unsent[peer] = data[peer.send(data):] or memoryview(filler)
+            except ConnectionError:
+                unsent[peer] = b""
+            if not unsent[peer]:
+                del unsent[peer]
+
+
+@pytest.mark.parametrize("distinct", [False, True])
+def test_clients_that_ask_for_large_values_and_never_read(server, distinct):
+    client = server.connect()
+    for number in range(200):
+        key = f"big{number * distinct}"
+        wait_until(lambda: client.set(key, b"b" * 900_000) == b"STORED")
+        push(server, 1, f"get {key}\r\n".encode() * 3000, seconds=0.1)
+    fill(client, 1000, 40 << 20)
+
+
+def test_clients_that_ask_for_small_values_and_never_read(server):
+    server.connect().set("k", b"v" * 4000)
+    push(server, 1000, b"get k\r\n" * 3000, seconds=3)
+
+
+def test_clients_that_send_most_of_a_large_value_and_stall(server):
+    push(server, 500, b"set k 0 0 1000000\r\n" + b"v" * 990_000, seconds=4)
+    wait_until(lambda: server.stats()["shed_connections"], "stalled clients to be shed")
+
+
+def test_clients_that_send_an_endless_get_line(server):
+    push(server, 100, b"get ", b"key " * 16384, seconds=15)
+    wait_until(lambda: server.stats()["curr_connections"] < 10, "them to be refused")
+
+
+def test_clients_that_send_rubbish(server):
+    for _ in range(10):
+        push(server, 100, os.urandom(100_000), seconds=1)
+
+
+def test_many_large_loads_at_once(server):
+    clients = [server.connect() for _ in range(20)]
+    for number, client in enumerate(clients):
+        client.send("get " + " ".join(f"web{number}-{key}" for key in range(10)) + "\r\n")
+    with concurrent.futures.ThreadPoolExecutor(len(clients)) as pool:
+        values = [value for got in pool.map(Client.values, clients) for value in got.values()]
+    assert values and all(value == b"l" * 900_000 for value in values)
+
+
+def test_values_that_change_size(server):
+    client = server.connect()
+    for size in (5000, 300_000, 300, 20_000):
+        fill(client, size, 70 << 20, b"size%d-" % size)
