@@ -3,6 +3,7 @@
 #include <sysexits.h>
 #include <unistd.h>
 
+#include "admin/admin.h"
 #include "base/log.h"
 #include "server/process.h"
 #include "server/server.h"
@@ -14,12 +15,16 @@ static int fail(int status, const struct error *error) {
 
 static bool serve(struct server *server, struct process *process, const struct config *config,
                   struct error *error) {
-    bool started = server_open(server, error) && process_drop_root(config, error) &&
+    struct admin *admin = NULL;
+    bool started = server_open(server, error) &&
+                   admin_open(&admin, server->engine, server->base, error) &&
+                   process_drop_root(config, error) &&
                    process_write_pid_file(process, config, error) && server_start(server, error);
     if (started) {
         process_ready(process, config);
         server_run(server);
     }
+    admin_close(admin);
     server_stop(server);
     server_close(server);
     return started;

@@ -56,13 +56,15 @@ void control_say(struct session *session, const struct request *request, const c
 /* stats.c */
 void stats_execute(struct session *session, const struct request *request);
 
-/* Tells watchers and `stats detail` of a request on a key. */
-void observe_slowly(struct session *session, const struct request *request,
+/* observe.c: tells watchers, `stats detail` and the samplers of a request on a key. */
+void observe_slowly(struct session *session, uint64_t hash, const struct request *request,
                     const struct result *result);
-static inline void observe(struct session *session, UNUSED uint64_t hash,
-                           const struct request *request, const struct result *result) {
+void observe_load(struct executor *executor, const struct entry *entry);
+static inline void observe(struct session *session, uint64_t hash, const struct request *request,
+                           const struct result *result) {
     const struct engine *engine = session->engine;
-    if (UNLIKELY(LOAD_RELAXED(&engine->detail->enabled) ||
-                 watch_wanted(engine->watch, WATCH_FETCHERS | WATCH_MUTATIONS | WATCH_DELETIONS)))
-        observe_slowly(session, request, result);
+    if (UNLIKELY((session->executor->sampler.countdown -= request->operation == OP_GET) < 0 ||
+                 sizing_samples(&engine->sizing, hash) || LOAD_RELAXED(&engine->detail->enabled) ||
+                 watch_wanted(engine->watch, WATCH_REQUESTS)))
+        observe_slowly(session, hash, request, result);
 }

@@ -36,6 +36,7 @@ static const char *limit_memory(struct session *session, struct text words) {
         return "MEMLIMIT_ADJUST_FAILED input value is megabytes not bytes";
     if (!shares_set_memory(session->engine->catalog, mebibytes * MIB))
         return "MEMLIMIT_ADJUST_FAILED the named caches' own memory would not fit";
+    engine_restart_sizing(session->engine);
     log_line(LOG_VERBOSE, "memory limit set to %u MiB", mebibytes);
     return "OK";
 }

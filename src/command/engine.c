@@ -30,7 +30,9 @@ static bool create_parts(struct engine *engine, struct config *config, struct er
     engine->watch = watch_create(engine);
     engine->detail = detail_create(config->stats_delimiter);
     engine->sizes = config->track_sizes ? calloc(SIZE_CLASSES, sizeof *engine->sizes) : NULL;
-    if (!engine->watch || !engine->detail || (config->track_sizes && !engine->sizes) ||
+    engine->hotkeys = hotkeys_create(engine->started);
+    if (!engine->hotkeys || !sizing_init(&engine->sizing, config->store.memory) || !engine->watch ||
+        !engine->detail || (config->track_sizes && !engine->sizes) ||
         !counters_init(&engine->counters, SERVER_COUNTER_NAMES, (unsigned)config->threads + 1))
         return error_set(error, "out of memory");
     if (!credentials_load(config, &engine->credentials, error) || !loader_check(config, error))
@@ -62,12 +64,15 @@ struct engine *engine_create(struct config *config, struct error *error) {
 
 bool engine_configure(struct engine *engine, struct config *config, struct credentials *credentials,
                       struct error *error) {
+    uint64_t memory = engine->catalog->memory;
     if (!catalog_configure(engine->catalog, config, clock_now(), error)) {
         credentials_destroy(credentials);
         return false;
     }
     credentials_destroy(engine->credentials);
     engine->credentials = credentials;
+    if (engine->catalog->memory != memory)
+        engine_restart_sizing(engine);
     return loader_configure(engine->loader, error);
 }
 
@@ -79,9 +84,25 @@ void engine_destroy(struct engine *engine) {
     credentials_destroy(engine->credentials);
     watch_destroy(engine->watch);
     detail_destroy(engine->detail);
+    hotkeys_destroy(engine->hotkeys);
+    sizing_destroy(&engine->sizing);
     counters_destroy(&engine->counters);
     free((void *)engine->sizes);
     free(engine);
+}
+
+struct sizing_reads engine_reads(const struct engine *engine) {
+    struct sizing_reads reads = {0};
+    for (size_t id = 0; id < engine->catalog->cache_count; id++) {
+        reads.hits += counters_since_start(&engine->catalog->caches[id]->counters, COUNT_GET_HITS);
+        reads.misses +=
+            counters_since_start(&engine->catalog->caches[id]->counters, COUNT_GET_MISSES);
+    }
+    return reads;
+}
+
+void engine_restart_sizing(struct engine *engine) {
+    sizing_restart(&engine->sizing, engine->catalog->memory, engine_reads(engine));
 }
 
 /* `flush_at` stays due until the end, so that every other worker waits for the lock rather than
@@ -91,6 +112,7 @@ static void flush_if_due(struct engine *engine, int64_t now) {
         return;
     loader_supersede(engine->loader, text_of(""));
     catalog_flush(engine->catalog, now);
+    sizing_flush(&engine->sizing);
     engine->flush_at = CLOCK_NEVER;
 }
 

@@ -3,7 +3,9 @@
 #pragma once
 #include "command/credentials.h"
 #include "command/detail.h"
+#include "command/hotkeys.h"
 #include "command/peers.h"
+#include "command/sizing.h"
 #include "command/watch.h"
 #include "loader/loader.h"
 
@@ -44,6 +46,8 @@ struct engine {
     struct credentials *credentials; /* NULL if nobody need log in */
     struct watch *watch;
     struct detail *detail;
+    struct hotkeys *hotkeys;
+    struct sizing sizing;
     _Atomic uint64_t *sizes;  /* entries in each size class; NULL without track_sizes */
     _Atomic int64_t flush_at; /* of a delayed flush, or CLOCK_NEVER */
     int64_t started;
@@ -79,6 +83,10 @@ static inline void engine_count(const struct engine *engine, enum server_counter
                                 uint64_t amount) {
     counters_add(&engine->counters, which, amount);
 }
+
+struct sizing_reads engine_reads(const struct engine *engine);
+/* After the memory limit has changed, or the statistics have been reset. */
+void engine_restart_sizing(struct engine *engine);
 
 /* Empties the caches at `when`, in place of any flush planned before. Inside an epoch. */
 void engine_flush(struct engine *engine, int64_t when, int64_t now);

@@ -55,6 +55,7 @@ static bool answer_load(struct executor *executor, struct output *output,
     struct result result = {.status = failed ? STATUS_UPSTREAM_FAILED : STATUS_NOT_FOUND};
     if (status == LOAD_FOUND) {
         plan_describe(&result, executor, entry);
+        observe_load(executor, entry);
         if (request->options & WITH_TOUCH)
             touch_loaded(executor, request, entry, &result);
     }

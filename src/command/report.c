@@ -206,3 +206,28 @@ static void report_peer(void *context, const struct peer *peer) {
 void report_connections(struct report *report) {
     peers_each(&report->engine->peers, report_peer, report);
 }
+
+static void report_hot_key(void *context, struct text key, double per_second) {
+    struct report *report = context;
+    char word[TEXT_PERCENT_SIZE(KEY_MAX)];
+    char rate[FIELD_MAX];
+    snprintf(rate, sizeof rate, "%.1f", per_second);
+    report->add(report, text_as_word(word, key), rate);
+}
+
+void report_hotkeys(struct report *report) {
+    hotkeys_each(report->engine->hotkeys, report->now, report_hot_key, report);
+}
+
+void report_sizing(struct report *report) {
+    static const char *const names[SIZING_SIZES] = {"hit_rate_at_0.25x", "hit_rate_at_0.5x",
+                                                    "hit_rate_at_1x", "hit_rate_at_2x",
+                                                    "hit_rate_at_4x"};
+    double rates[SIZING_SIZES] = {0};
+    uint64_t sampled_reads = 0;
+    bool enough = sizing_estimate(&report->engine->sizing, engine_reads(report->engine), rates,
+                                  &sampled_reads);
+    for (size_t i = 0; enough && i < SIZING_SIZES; i++)
+        report_text(report, names[i], "%.4f", rates[i]);
+    report_number(report, "sampled_reads", sampled_reads);
+}

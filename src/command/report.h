@@ -18,6 +18,8 @@ void report_general(struct report *report);
 void report_settings(struct report *report);
 void report_caches(struct report *report);
 void report_connections(struct report *report);
+void report_hotkeys(struct report *report);
+void report_sizing(struct report *report);
 
 /* memcached's views of its slab classes, with every entry in class 1. */
 void report_items(struct report *report);

@@ -78,20 +78,6 @@ void session_wake_after(struct session *session, int64_t milliseconds) {
         session->output.failed = true;
 }
 
-void observe_slowly(struct session *session, const struct request *request,
-                    const struct result *result) {
-    struct engine *engine = session->engine;
-    watch_request(engine->watch, request, result, session->peer.descriptor);
-    if (!LOAD_RELAXED(&engine->detail->enabled))
-        return;
-    if (request->operation == OP_GET)
-        detail_record(engine->detail, request->key,
-                      result->status == STATUS_OK ? DETAIL_HIT : DETAIL_MISS);
-    else if (request->operation == OP_STORE || request->operation == OP_DELETE)
-        detail_record(engine->detail, request->key,
-                      request->operation == OP_STORE ? DETAIL_SET : DETAIL_DELETE);
-}
-
 static bool names_key(const struct request *request) {
     return request->operation <= OP_INSPECT;
 }

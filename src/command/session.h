@@ -24,6 +24,7 @@ struct executor {
     struct engine *engine;
     struct loader_worker loader;
     int64_t now;
+    struct hotkeys_sampler sampler;
     struct list orphans; /* weak entries of closed connections, still to be removed */
     struct step steps[BATCH_MAX];
     char keys[BATCH_MAX][KEY_MAX];

@@ -14,9 +14,9 @@ static const struct group {
     const char *name;
     void (*fill)(struct report *report);
 } groups[] = {
-    {"", report_general},    {"caches", report_caches},     {"conns", report_connections},
-    {"items", report_items}, {"settings", report_settings}, {"sizes", report_sizes},
-    {"slabs", report_slabs},
+    {"", report_general},          {"caches", report_caches}, {"conns", report_connections},
+    {"hotkeys", report_hotkeys},   {"sizing", report_sizing}, {"items", report_items},
+    {"settings", report_settings}, {"sizes", report_sizes},   {"slabs", report_slabs},
 };
 
 static void add(struct report *report, const char *name, const char *value) {
@@ -43,6 +43,7 @@ static void reset(struct engine *engine) {
             if (i >= CACHE_COUNTER_NAMES || cache_counter_info[i].kind == COUNTER_TOTAL)
                 counters_reset(&engine->catalog->caches[id]->counters, i);
     detail_clear(engine->detail);
+    engine_restart_sizing(engine);
 }
 
 static void dump_detail(struct session *session, const struct request *request) {
@@ -102,7 +103,9 @@ void stats_execute(struct session *session, const struct request *request) {
     struct text name = text_next_word(&words);
     const struct group *group = find_group(name);
     const char *error = NULL;
-    if (group) {
+    if (group && group->fill == report_hotkeys && !engine_config(session->engine)->dump_enabled) {
+        error = "CLIENT_ERROR stats hotkeys not allowed";
+    } else if (group) {
         struct client_report client = {
             {add, session->engine, session->executor->now, NULL}, session, request};
         group->fill(&client.report);

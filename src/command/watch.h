@@ -22,6 +22,7 @@ enum watch_stream {
     WATCH_DELETIONS = 1 << 3,
     WATCH_CONNECTIONS = 1 << 4,
     WATCH_REMOVALS = 1 << 5,
+    WATCH_REQUESTS = WATCH_FETCHERS | WATCH_MUTATIONS | WATCH_DELETIONS,
 };
 
 struct watch {

@@ -1,0 +1,128 @@
+/* Cache names go into labels as they are: the configuration allows nothing that needs escaping. */
+#include "admin/metrics.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "base/allocator.h"
+#include "base/budget.h"
+#include "loader/source.h"
+
+enum { NAME_MAX_LENGTH = 96, HELP_MAX = 160, MICROSECONDS = 1000000 };
+
+/* The samples that share a name. */
+struct family {
+    struct body *body;
+    char name[NAME_MAX_LENGTH];
+    bool in_microseconds; /* Prometheus wants seconds */
+};
+
+static void describe(struct body *body, const char *name, const char *type, const char *help) {
+    body_print(body, "# HELP larder_%s %s.\n# TYPE larder_%s %s\n", name, help, name, type);
+}
+
+static struct family begin_family(struct body *body, const struct counter_info *info) {
+    size_t length = strlen(info->name);
+    bool timed = length > 3 && strcmp(info->name + length - 3, "_us") == 0;
+    bool total = info->kind == COUNTER_TOTAL;
+    struct family family = {.body = body, .in_microseconds = timed};
+    snprintf(family.name, sizeof family.name, "%.*s%s%s", (int)length - (timed ? 3 : 0), info->name,
+             timed ? "_seconds" : "", total ? "_total" : "");
+    char help[HELP_MAX];
+    /* The help of a time begins with its unit. */
+    snprintf(help, sizeof help, "%s%s", timed ? "Seconds" : "",
+             info->help + (timed ? strcspn(info->help, " ") : 0));
+    describe(body, family.name, total ? "counter" : "gauge", help);
+    return family;
+}
+
+/* `cache` may be NULL. */
+static void sample(const struct family *family, const struct cache *cache, uint64_t value) {
+    body_print(family->body, "larder_%s", family->name);
+    if (cache)
+        body_print(family->body, "{cache=\"%s\"}", cache->name);
+    if (family->in_microseconds)
+        body_print(family->body, " %.6f\n", (double)value / MICROSECONDS);
+    else
+        body_print(family->body, " %" PRIu64 "\n", value);
+}
+
+static void gauge(struct body *body, const char *name, const char *help, uint64_t value) {
+    struct family family = begin_family(body, &(struct counter_info){name, COUNTER_GAUGE, help});
+    sample(&family, NULL, value);
+}
+
+static void write_server(struct body *body, struct engine *engine) {
+    const struct config *config = engine_config(engine);
+    int64_t now = clock_now();
+    describe(body, "build_info", "gauge", "The version, as a label");
+    body_print(body, "larder_build_info{version=\"" LARDER_VERSION "\"} 1\n");
+    gauge(body, "uptime_seconds", "Time since the start", (uint64_t)(now - engine->started) / 1000);
+    gauge(body, "curr_connections", "Connections open", engine->connections);
+    gauge(body, "max_connections", "The limit on connections", config->max_connections);
+    gauge(body, "accepting_conns", "1 unless accepting is paused", engine->accepting);
+    gauge(body, "limit_bytes", "The limit on memory", engine->catalog->memory);
+    gauge(body, "store_bytes", "Memory in entries, indexes and holes",
+          catalog_usage(engine->catalog, now).charged);
+    gauge(body, "buffer_bytes", "Memory in buffers and bodies in flight", budget_used());
+    if (allocator_resident())
+        gauge(body, "resident_bytes", "Resident memory", allocator_resident());
+    for (unsigned i = 0; i < SERVER_COUNTER_NAMES; i++) {
+        struct family family = begin_family(body, &server_counter_info[i]);
+        sample(&family, NULL, counters_since_start(&engine->counters, i));
+    }
+}
+
+static void write_caches(struct body *body, const struct catalog *catalog) {
+    for (unsigned which = 0; which < CACHE_COUNTER_NAMES; which++) {
+        struct family family = begin_family(body, &cache_counter_info[which]);
+        for (size_t i = 0; i < catalog->route_count; i++)
+            sample(&family, catalog->routes[i],
+                   counters_since_start(&catalog->routes[i]->counters, which));
+    }
+}
+
+static void write_upstreams(struct body *body, const struct catalog *catalog) {
+    static const struct counter_info gauges[] = {
+        {"breaker_open", COUNTER_GAUGE, "1 from when the circuit breaker opens until it closes"},
+        {"loads_in_flight", COUNTER_GAUGE, "Requests that the upstream is working on"},
+        {"loads_queued", COUNTER_GAUGE, "Requests that wait for their turn"}};
+    for (size_t which = 0; which < COUNT_OF(gauges); which++) {
+        struct family family = begin_family(body, &gauges[which]);
+        for (size_t i = 0; i < catalog->route_count; i++) {
+            if (!catalog->routes[i]->source)
+                continue;
+            struct source_status status = source_status(catalog->routes[i]->source);
+            const uint64_t values[COUNT_OF(gauges)] = {status.breaker != BREAKER_CLOSED,
+                                                       status.in_flight, status.queued};
+            sample(&family, catalog->routes[i], values[which]);
+        }
+    }
+}
+
+static void write_histogram(struct body *body, const struct cache *cache) {
+    uint64_t count = 0;
+    for (unsigned i = 0; i < LOAD_TIME_BUCKETS; i++) {
+        char bound[NAME_MAX_LENGTH] = "+Inf";
+        if (i < LOAD_TIME_BUCKETS - 1)
+            snprintf(bound, sizeof bound, "%g", (double)cache_load_time_bounds[i] / MICROSECONDS);
+        count += counters_since_start(&cache->counters, COUNT_LOAD_TIME_BUCKET + i);
+        body_print(body,
+                   "larder_load_duration_seconds_bucket{cache=\"%s\",le=\"%s\"} %" PRIu64 "\n",
+                   cache->name, bound, count);
+    }
+    sample(&(struct family){body, "load_duration_seconds_sum", true}, cache,
+           counters_since_start(&cache->counters, COUNT_LOAD_TIME_US));
+    sample(&(struct family){body, "load_duration_seconds_count", false}, cache, count);
+}
+
+void metrics_write(struct body *body, struct engine *engine) {
+    const struct catalog *catalog = engine->catalog;
+    write_server(body, engine);
+    write_caches(body, catalog);
+    write_upstreams(body, catalog);
+    describe(body, "load_duration_seconds", "histogram", "How long loads and refreshes took");
+    for (size_t i = 0; i < catalog->route_count; i++)
+        if (catalog->routes[i]->source)
+            write_histogram(body, catalog->routes[i]);
+}
