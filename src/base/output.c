@@ -14,7 +14,7 @@ enum { FORMAT_MAX = 1024 };
 
 /* Brings the arena's top up to the end of the last part, which can then grow no more. */
 static void close_last(struct output *output) {
-    if (output->limit && !output->last->allocated) {
+    if (output->limit && output->arena && !output->last->allocated) {
         char *end = output->last->data + output->last->length;
         output->arena->top = end + (-(uintptr_t)end & (_Alignof(struct part) - 1));
     }

@@ -76,8 +76,8 @@ size_t text_from_base64(char *out, struct text text) {
     uint32_t pending = 0;
     unsigned bits = 0;
     for (size_t i = 0; i < text.length; i++) {
-        const char *digit = memchr(base64_digits, text.data[i], 64);
-        if (!digit)
+        const char *digit = strchr(base64_digits, text.data[i]);
+        if (!digit || !*digit)
             return 0;
         pending = pending << 6 | (uint32_t)(digit - base64_digits);
         bits += 6;

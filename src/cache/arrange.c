@@ -114,6 +114,7 @@ static bool route(struct catalog *catalog, const struct config *config,
     bool changed = catalog->config && catalog->config->cache_count != config->cache_count;
     for (size_t i = 0; i < config->cache_count; i++) {
         struct cache *cache = catalog->routes[i];
+        INVARIANT(cache);
         const struct cache_config *settings = &config->caches[i];
         struct store *store =
             shelf_of(catalog->shelves, catalog->shelf_count, settings->own_store ? cache : NULL)

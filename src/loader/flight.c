@@ -151,7 +151,7 @@ static enum load_status fail_for_memory(struct cache *cache) {
 
 enum load_status loader_load(struct loader_worker *worker, struct cache *cache,
                              const struct probe *probe, int64_t now, struct entry *entry,
-                             load_callback *done, void *context, struct waiter **result) {
+                             load_callback *done, void *context, struct waiter **waiting) {
     struct stripe *stripe = stripe_lock(worker->loader, probe->hash);
     enum lookup lookup = store_read(probe, now, true, entry);
     if (lookup == LOOKUP_FOUND) {
@@ -183,7 +183,7 @@ enum load_status loader_load(struct loader_worker *worker, struct cache *cache,
     } else {
         unlock_and_start(flight, worker, cache->source);
     }
-    *result = waiter;
+    *waiting = waiter;
     return LOAD_PENDING;
 }
 

@@ -61,7 +61,7 @@ typedef void load_callback(void *context, enum load_status status, const struct 
  * this returns LOAD_PENDING with a waiter, and `done` is called later unless that is abandoned. */
 enum load_status loader_load(struct loader_worker *worker, struct cache *cache,
                              const struct probe *probe, int64_t now, struct entry *entry,
-                             load_callback *done, void *context, struct waiter **waiter);
+                             load_callback *done, void *context, struct waiter **waiting);
 void loader_abandon(struct waiter *waiter);
 
 static inline bool loader_refresh_due(const struct cache *cache, const struct entry *entry,

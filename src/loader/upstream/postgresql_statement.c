@@ -121,8 +121,10 @@ bool statement_send(const struct statement *statement, PGconn *server,
     int lengths[STATEMENT_PARAMETERS_MAX] = {0};
     int formats[STATEMENT_PARAMETERS_MAX] = {0};
     bool bound = true;
+    INVARIANT(statement->parameter_count <= STATEMENT_PARAMETERS_MAX);
     for (int i = 0; i < statement->parameter_count; i++) {
         struct text parameter = parameter_of(request, i);
+        INVARIANT(parameter.data);
         formats[i] = is_string_type(statement->types[i]) ? FORMAT_BINARY : FORMAT_TEXT;
         if (formats[i] == FORMAT_TEXT)
             parameter.data = copies[i] = strndup(parameter.data, parameter.length);
