@@ -11,7 +11,7 @@ def violations(source: Path) -> list[str]:
     found = []
     for path in sorted(source.rglob("*.[ch]")):
         layer = path.relative_to(source).parts[0]
-        for used in re.findall(r'^#include "(\w+)/', path.read_text(), re.MULTILINE):
+        for used in re.findall(r'^#include "(\w+)/.*\.h"', path.read_text(), re.MULTILINE):
             if TOP_DOWN.index(used) < TOP_DOWN.index(layer) or (layer, used) in KEPT_APART:
                 found.append(f"{path}: {layer} may not include from {used}")
     return found

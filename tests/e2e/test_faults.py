@@ -3,6 +3,7 @@ import contextlib
 import itertools
 import os
 import random
+import re
 import resource
 import signal
 import socket
@@ -46,7 +47,8 @@ def test_start_up_survives_or_explains_the_failure_of_each_allocation(tmp_path):
                     process.terminate()
         if "made to fail" not in said:
             break
-        assert process.returncode == 0 or (process.returncode in (64, 71) and "memory" in said), said
+        explained = process.returncode in (64, 71) and "memory" in said
+        assert process.returncode == 0 or explained, said
     assert number > 20
 
 
@@ -78,8 +80,7 @@ class Writer:
             self.client = self.client or Client(self.server.address)
             self.step(key, action)
         except (ConnectionError, AssertionError) as error:
-            if not any(excuse in repr(error) for excuse in ("Connection", "closed", "BrokenPipe",
-                                                             "SERVER_ERROR")):
+            if not re.search("Connection|closed|BrokenPipe|SERVER_ERROR", repr(error)):
                 raise
             self.outcomes["failure"] += 1
             if self.client:

@@ -68,8 +68,9 @@ def test_the_checker_allows_either_order_of_overlapping_calls():
     assert not first_violation(history, may_vanish=False)
 
 
-@pytest.mark.parametrize("value", [expand(b"other", 3 * 10**6), expand(b"key", 3 * 10**6)[:-1],
-                                   expand(b"key", 3 * 10**6)[:90] + expand(b"key", 11 * 10**6)[90:]])
+@pytest.mark.parametrize("value", [
+    expand(b"other", 3 * 10**6), expand(b"key", 3 * 10**6)[:-1],
+    expand(b"key", 3 * 10**6)[:90] + expand(b"key", 11 * 10**6)[90:]])
 def test_a_foreign_or_torn_value_is_caught(value):
     with pytest.raises(AssertionError):
         state_of(b"key", value)

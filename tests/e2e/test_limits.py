@@ -44,7 +44,8 @@ def test_a_get_line_may_have_4_mib_with_as_many_keys_as_fit(capped):
 
 def test_a_value_declared_too_large_is_refused_before_it_is_sent(capped):
     server = capped()
-    assert server.connect().ask("set k 0 0 2000000000") == b"SERVER_ERROR object too large for cache"
+    client = server.connect()
+    assert client.ask("set k 0 0 2000000000") == b"SERVER_ERROR object too large for cache"
     assert server.stats()["buffer_bytes"] < 10_000
 
 
