@@ -38,7 +38,7 @@ struct catalog {
     _Atomic uint64_t memory;
     pthread_mutex_t shares_lock; /* guards the shelves' figures and `overhead` */
     int64_t overhead;            /* resident memory that nothing accounts for */
-    int64_t least_overhead;      /* what the libraries of the upstreams took at the start */
+    int64_t least_overhead;      /* for libraries and the workers' buffers */
     uint64_t purges_seen, calm_reviews;
     size_t next_shelf; /* this and the next are where upkeep goes on */
     uint32_t next_segment;

@@ -4,9 +4,12 @@
 #include "base/budget.h"
 
 /* Resident memory may exceed `memory` by 16 MiB, for code, stacks and the following. */
-#define BUDGET_FREE ((int64_t)MIB)     /* the budget that takes nothing from the store */
-#define CEILING_ABOVE (12 * MIB)       /* where freed pages are purged and the store shrinks */
-#define CODE_FREE ((int64_t)(7 * MIB)) /* what is resident at the start beyond this is overhead */
+#define BUDGET_FREE ((int64_t)MIB) /* the budget that takes nothing from the store */
+#define CEILING_ABOVE (12 * MIB)   /* where freed pages are purged and the store shrinks */
+/* What is resident at the start, with the buffers that workers will come to use, is overhead from
+ * the outset as far as it exceeds this. */
+#define START_FREE ((int64_t)(8 * MIB))
+#define WORKER_BUFFERS (768 * KIB)
 #define LEND_STEP ((int64_t)(256 * KIB))
 #define SHRINK_STEP ((int64_t)MIB)
 #define SHARE_LEAST ((int64_t)MIB)
@@ -112,8 +115,8 @@ void shares_establish(struct catalog *catalog, uint64_t memory) {
     assign(catalog, memory);
     if (catalog->generation > 1)
         return;
-    catalog->least_overhead =
-        min_i64(max_i64((int64_t)allocator_resident() - CODE_FREE, 0), flexible->share / 8);
+    size_t fixed = allocator_resident() + catalog->config->threads * WORKER_BUFFERS;
+    catalog->least_overhead = min_i64(max_i64((int64_t)fixed - START_FREE, 0), flexible->share / 8);
     catalog->overhead = catalog->least_overhead;
 }
 

@@ -185,6 +185,8 @@ class Origin(Listener):
             name, _, value = line.partition(":")
             headers[name.lower()] = value.strip()
         body = reader.read(int(headers.get("content-length", 0)))
+        if len(body) < int(headers.get("content-length", 0)):
+            return None  # the sender gave up, and no server acts on part of a request
         return Request(words[0], words[1], headers, body, number)
 
     def _reply_to(self, request):
