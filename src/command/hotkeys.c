@@ -15,7 +15,7 @@ enum {
 
 struct slot {
     uint64_t hash;
-    uint64_t lead;     /* its reads less those of others */
+    uint64_t rank;     /* its reads, and those of the keys that had the slot before */
     uint64_t reads[2]; /* in this period and the one before */
     uint8_t length;
     char key[KEY_MAX];
@@ -48,7 +48,7 @@ static void lock_at(struct hotkeys *hotkeys, int64_t now) {
     for (struct slot *slot = hotkeys->slots; slot < hotkeys->slots + SLOTS; slot++) {
         slot->reads[1] = period == hotkeys->period + 1 ? slot->reads[0] : 0;
         slot->reads[0] = 0;
-        slot->lead = min_u64(slot->lead, slot->reads[1]) / 2;
+        slot->rank = slot->reads[1] / 2;
     }
     hotkeys->period = period;
 }
@@ -69,22 +69,27 @@ static void plan_next(struct hotkeys_sampler *sampler, int64_t now) {
         (int32_t)(random_next(&sampler->random) % ((2U << sampler->doublings) - 1));
 }
 
+static struct slot *slot_for(struct hotkeys *hotkeys, struct text key, uint64_t hash) {
+    struct slot *lowest = hotkeys->slots;
+    for (struct slot *slot = hotkeys->slots; slot < hotkeys->slots + SLOTS; slot++) {
+        if (slot->hash == hash)
+            return slot;
+        if (slot->rank < lowest->rank)
+            lowest = slot;
+    }
+    *lowest = (struct slot){.hash = hash, .rank = lowest->rank, .length = (uint8_t)key.length};
+    text_put(lowest->key, key);
+    return lowest;
+}
+
 void hotkeys_sample(struct hotkeys *hotkeys, struct hotkeys_sampler *sampler, struct text key,
                     uint64_t hash, int64_t now) {
     /* A gap that began before a lull says little about the key that ends it. */
     uint64_t weight = now - sampler->since > PERIOD ? 1 : 1U << sampler->doublings;
-    struct slot *slot = &hotkeys->slots[hash_remix(hash) % SLOTS];
     lock_at(hotkeys, now);
-    if (slot->hash != hash && slot->lead >= weight) {
-        slot->lead -= weight;
-    } else {
-        if (slot->hash != hash) {
-            *slot = (struct slot){.hash = hash, .length = (uint8_t)key.length};
-            text_put(slot->key, key);
-        }
-        slot->lead += weight;
-        slot->reads[0] += weight;
-    }
+    struct slot *slot = slot_for(hotkeys, key, hash);
+    slot->rank += weight;
+    slot->reads[0] += weight;
     pthread_mutex_unlock(&hotkeys->lock);
     plan_next(sampler, now);
 }

@@ -1,8 +1,8 @@
 /* The most read keys, from a sample of reads.
  *
- * Each worker samples at a rate that keeps it to about a thousand samples a second. A key holds a
- * slot of a small table for as long as it is read more often than all others that hash there.
- * Rates cover the last 10 to 20 seconds. */
+ * Each worker samples at a rate that keeps it to about a thousand samples a second. A new key takes
+ * the lowest-ranked of 128 slots and inherits its rank (the Space-Saving method), so a key with
+ * over a 128th of the samples keeps its slot. Rates cover the last 10 to 20 seconds. */
 #pragma once
 #include "base/text.h"
 

@@ -133,6 +133,15 @@ def test_hot_keys_stand_out_in_order_and_fade(larder):
     assert client.stats("hotkeys") == {}
 
 
+def test_equally_hot_keys_do_not_hide_each_other(larder):
+    client = larder().connect()
+    hot = [f"hot{number}" for number in range(20)]
+    for turn in range(100):
+        client.send("get " + " ".join(hot + [f"cold{turn}-{key}" for key in hot]) + "\r\n")
+        client.values()
+    assert set(client.stats("hotkeys")) == set(hot)
+
+
 def test_sizing_sees_that_a_working_set_would_fit_in_twice_the_memory(larder):
     client, choose = larder("-m", 16).connect(), random.Random(1)
     assert client.stats("sizing") == {"sampled_reads": 0}
