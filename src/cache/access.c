@@ -140,7 +140,7 @@ static uint32_t insert(struct transaction *transaction, struct entry *entry, enu
     struct segment *segment = probe->segment;
     if (!segment_reserve_slot(segment))
         return NO_ITEM;
-    enum queue_name queue = policy_welcome(segment, probe->hash, entry);
+    enum queue_name queue = policy_welcome(segment, probe->hash);
     uint32_t reference = segment_append(segment, queue, entry, usage_for(transaction, entry, kind));
     if (reference)
         index_insert(LOAD_RELAXED(&segment->index), probe->hash, reference);

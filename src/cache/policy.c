@@ -4,11 +4,12 @@
 
 #include "cache/room.h"
 
-#define WINDOW_LEAST                                                                               \
-    0.01 /* so that what was just written stays a while, whatever its frequency                    \
-          */
+/* So that what was just written stays a while, whatever its frequency. */
+#define WINDOW_LEAST 0.01
 #define WINDOW_MOST 0.90
-#define WINDOW_STEP 4.0 /* entries */
+/* Entries of the mean size. Large keys are rejected most, so a step as large as the key at hand
+ * would mostly go up. */
+#define WINDOW_STEP 4.0
 #define PROTECTED_SHARE 0.80
 
 enum {
@@ -77,17 +78,14 @@ static uint64_t total_weight(const struct segment *segment) {
     return segment->store->counts_entries ? segment_count(segment) : segment_bytes(segment);
 }
 
-enum queue_name policy_welcome(struct segment *segment, uint64_t hash, const struct entry *entry) {
+enum queue_name policy_welcome(struct segment *segment, uint64_t hash) {
     if (segment->store->policy != POLICY_TINYLFU)
         return QUEUE_PROBATION;
     struct policy_state *policy = &segment->policy;
     int steps = ghost_take(policy, GHOST_REJECTED, hash) - ghost_take(policy, GHOST_EVICTED, hash);
     if (steps) {
-        bool by_entries = segment->store->counts_entries;
-        size_t weight =
-            by_entries ? 1 : sizeof(struct item) + entry->key.length + entry->value.length;
-        double share = policy->window_share + steps * WINDOW_STEP * (double)weight /
-                                                  (double)(total_weight(segment) + weight);
+        double share =
+            policy->window_share + steps * WINDOW_STEP / (double)(segment_count(segment) + 1);
         policy->window_share = share < WINDOW_LEAST  ? WINDOW_LEAST
                                : share > WINDOW_MOST ? WINDOW_MOST
                                                      : share;

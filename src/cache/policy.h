@@ -29,7 +29,7 @@ void policy_destroy(struct policy_state *policy);
 size_t policy_bytes(const struct policy_state *policy);
 
 /* Learns of a new key, and returns the queue that it starts in. */
-enum queue_name policy_welcome(struct segment *segment, uint64_t hash, const struct entry *entry);
+enum queue_name policy_welcome(struct segment *segment, uint64_t hash);
 /* After a write: moves items between queues, and evicts until the segment has room. */
 void policy_balance(struct segment *segment);
 /* Returns false if there is nothing to evict but the item last written. */
