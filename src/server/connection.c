@@ -101,6 +101,7 @@ void connection_close(struct connection *connection, const char *reason) {
     input_consume(&connection->input, connection->input.length);
     budget_release(sizeof *connection);
     free(connection);
+    epoch_throttle(); /* others may take the budget of its blobs at once, and need their memory */
 }
 
 /* A session that is not taking input is still read from a little, to notice its client leave. */
@@ -250,6 +251,7 @@ void connection_settle(struct connection *connection, const struct transfer *tra
         STORE_RELAXED(&session->peer.active_at, session->executor->now);
     output_consume(&session->output, sent);
     output_detach(&session->output);
+    epoch_throttle();
 
     bool has_more = session->state == SESSION_YIELDED || (session->state == SESSION_FULL && sent) ||
                     output_sendable(&session->output);
