@@ -1,5 +1,5 @@
 # Programs for the tests that make things go wrong.
-WRAPPED := malloc calloc realloc aligned_alloc strdup strndup mallocx rallocx clock_gettime
+WRAPPED := malloc calloc realloc aligned_alloc strdup strndup mallocx clock_gettime
 
 test-programs: $(BUILD)/larder-faults $(BUILD)/no_io_uring
 

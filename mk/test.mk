@@ -30,7 +30,7 @@ test-fallbacks:
 
 # The core needs no library but xxHash's header, so it can be cross-compiled and emulated.
 ARM64_SOURCES := tests/arm64/main.c tests/unit/model.c tests/unit/validator.c \
-	$(addprefix src/base/,$(addsuffix .c,allocator blob budget clock epoch hash log text)) \
+	$(addprefix src/base/,$(addsuffix .c,allocator blob budget clock epoch hash heap log text)) \
 	$(filter-out $(addprefix src/cache/,arrange.c cache.c catalog.c shares.c snapshot.c),\
 		$(wildcard src/cache/*.c))
 test-arm64:

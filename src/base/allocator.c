@@ -2,9 +2,12 @@
 
 #include <stdlib.h>
 
+#include "base/heap.h"
+
 #ifdef HAVE_JEMALLOC
 #include <fcntl.h>
 #include <jemalloc/jemalloc.h>
+#include <pthread.h>
 #include <unistd.h>
 
 #define CHECK_EVERY (512 * KIB)
@@ -12,7 +15,7 @@
 #define TEXT_OF(value) #value
 #define ALL_ARENAS(number, action) "arena." TEXT_OF(number) "." action
 
-/* Values are allocated by one worker and freed by another, so with an arena each, memory freed in
+/* Much is allocated by one worker and freed by another, so with an arena each, memory freed in
  * one would sit idle while the next grew. Thread caches keep small allocations off its locks. */
 const char *malloc_conf = "narenas:1,dirty_decay_ms:2000,muzzy_decay_ms:0,lg_tcache_max:12";
 
@@ -20,6 +23,9 @@ static _Atomic size_t ceiling;
 static _Atomic size_t grown;
 static _Atomic uint64_t forced_purges;
 static _Atomic int statm = -1;
+/* Pages on their way back are resident but cannot be used, so above the ceiling others must wait.
+ */
+static pthread_mutex_t purging = PTHREAD_MUTEX_INITIALIZER;
 
 size_t allocator_footprint(size_t size) {
     return nallocx(size, 0);
@@ -42,18 +48,21 @@ size_t allocator_resident(void) {
     return (size_t)strtoull(second_field, NULL, 10) * (size_t)getpagesize();
 }
 
-/* Returns whether it had to. */
-static bool purge_above_ceiling(void) {
-    if (allocator_resident() <= ceiling)
-        return false;
+static void purge_to_ceiling(void) {
     mallctl(ALL_ARENAS(MALLCTL_ARENAS_ALL, "purge"), NULL, NULL, NULL, 0);
-    return true;
+    for (size_t resident; (resident = allocator_resident() + CHECK_EVERY) > ceiling;)
+        if (!heap_purge(resident - ceiling))
+            break;
 }
 
 void allocator_note_growth(size_t bytes) {
     size_t before = atomic_fetch_add_explicit(&grown, bytes, memory_order_relaxed);
-    if (before / CHECK_EVERY != (before + bytes) / CHECK_EVERY && purge_above_ceiling())
-        forced_purges++;
+    if (before / CHECK_EVERY == (before + bytes) / CHECK_EVERY || allocator_resident() <= ceiling)
+        return;
+    forced_purges++;
+    pthread_mutex_lock(&purging);
+    purge_to_ceiling();
+    pthread_mutex_unlock(&purging);
 }
 
 uint64_t allocator_forced_purges(void) {
@@ -61,14 +70,17 @@ uint64_t allocator_forced_purges(void) {
 }
 
 /* Unless it is aligned, jemalloc starts a large allocation anywhere in an extra page. */
-void *allocator_resize(void *memory, size_t size) {
-    int flags = size >= LARGE_LEAST ? MALLOCX_ALIGN(4096) : 0;
-    return memory ? rallocx(memory, size, flags) : mallocx(size, flags);
+void *allocator_take(size_t size) {
+    return mallocx(size, size >= LARGE_LEAST ? MALLOCX_ALIGN(4096) : 0);
 }
 
 int64_t allocator_trim(void) {
+    pthread_mutex_lock(&purging);
+    heap_trim();
     mallctl(ALL_ARENAS(MALLCTL_ARENAS_ALL, "decay"), NULL, NULL, NULL, 0);
-    purge_above_ceiling();
+    if (allocator_resident() > ceiling)
+        purge_to_ceiling();
+    pthread_mutex_unlock(&purging);
     size_t resident = allocator_resident();
     return resident ? (int64_t)resident - (int64_t)ceiling : INT64_MIN;
 }
@@ -85,11 +97,12 @@ uint64_t allocator_forced_purges(void) {
     return 0;
 }
 
-void *allocator_resize(void *memory, size_t size) {
-    return realloc(memory, size);
+void *allocator_take(size_t size) {
+    return malloc(size);
 }
 
 int64_t allocator_trim(void) {
+    heap_trim();
     return INT64_MIN;
 }
 

@@ -5,9 +5,38 @@
 
 #include "base/allocator.h"
 #include "base/budget.h"
+#include "base/heap.h"
+
+/* Shorter values only pass through blobs on their way into blocks, and use the thread's cache. */
+enum { HEAP_LEAST = 4096 };
 
 static size_t footprint_of(size_t length) {
-    return sizeof(struct blob) + allocator_footprint(length ? length : 1);
+    return sizeof(struct blob) + (length < HEAP_LEAST ? allocator_footprint(length ? length : 1)
+                                                      : heap_footprint(length));
+}
+
+static bool in_heap(const struct blob *blob) {
+    return blob->footprint >= footprint_of(HEAP_LEAST);
+}
+
+static void free_data(struct blob *blob) {
+    (in_heap(blob) ? heap_free : free)(blob->data);
+}
+
+static bool resize_data(struct blob *blob, size_t length) {
+    if (length >= HEAP_LEAST && length <= blob->length) {
+        heap_shrink(blob->data, length);
+        return true;
+    }
+    char *data = length < HEAP_LEAST ? malloc(length ? length : 1) : heap_allocate(length);
+    if (!data)
+        return false;
+    if (blob->data) {
+        memcpy(data, blob->data, min_u64(length, blob->length));
+        free_data(blob);
+    }
+    blob->data = data;
+    return true;
 }
 
 struct blob *blob_create(size_t length) {
@@ -28,21 +57,18 @@ struct blob *blob_copy(const char *data, size_t length) {
     return blob;
 }
 
-/* The bytes are allocated apart from the header, so that a power of two fills its size class. */
 bool blob_resize(struct blob *blob, size_t length) {
     size_t footprint = footprint_of(length);
     size_t growth = footprint > blob->footprint ? footprint - blob->footprint : 0;
     if (growth && !budget_reserve(growth))
         return false;
     allocator_note_growth(growth);
-    char *data = allocator_resize(blob->data, length ? length : 1);
-    if (!data) {
+    if (!resize_data(blob, length)) {
         budget_release(growth);
         return false;
     }
     if (!growth)
         budget_release(blob->footprint - footprint);
-    blob->data = data;
     blob->length = length;
     blob->footprint = footprint;
     return true;
@@ -62,7 +88,7 @@ bool blob_try_retain(struct blob *blob) {
 
 static void dispose(struct retired *retired) {
     struct blob *blob = CONTAINER_OF(retired, struct blob, retired);
-    free(blob->data);
+    free_data(blob);
     free(blob);
 }
 

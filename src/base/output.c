@@ -23,7 +23,7 @@ static void close_last(struct output *output) {
 
 static struct part *allocate_part(size_t room) {
     size_t size = allocator_footprint(sizeof(struct part) + room);
-    struct part *part = allocator_resize(NULL, size);
+    struct part *part = allocator_take(size);
     if (!part)
         return NULL;
     *part = (struct part){.data = (char *)(part + 1), .allocated = size};

@@ -2,17 +2,10 @@
 
 #include <pthread.h>
 #include <stdlib.h>
-#include <sys/mman.h>
 
 #include "base/allocator.h"
 #include "base/epoch.h"
-
-#ifdef __SANITIZE_ADDRESS__
-#include <sanitizer/asan_interface.h>
-#else
-#define ASAN_POISON_MEMORY_REGION(address, size) ((void)0)
-#define ASAN_UNPOISON_MEMORY_REGION(address, size) ((void)0)
-#endif
+#include "base/pages.h"
 
 enum {
     CHUNK_BLOCKS = 32,
@@ -130,7 +123,7 @@ static void vacate(struct pool *pool, struct header *header) {
     }
     chunk->vacant |= 1U << (((char *)header - chunk->memory) / BLOCK_SIZE);
     set_huge(chunk, false);
-    madvise(header, BLOCK_SIZE, MADV_DONTNEED);
+    pages_release(header, BLOCK_SIZE);
 }
 
 static void give_back(struct retired *retired) {

@@ -14,7 +14,7 @@
 #define SHRINK_STEP ((int64_t)MIB)
 #define SHARE_LEAST ((int64_t)MIB)
 
-enum { GAPS_SHARE = 6, GAPS_STEP_SHARE = 64, CALM_REVIEWS = 30 };
+enum { GAPS_SHARE = 6, GAPS_STEP_SHARE = 64, CALM_REVIEWS = 30, PURGES_TOLERATED = 2 };
 
 static uint64_t assigned_memory(const struct config *config) {
     uint64_t sum = 0;
@@ -165,10 +165,10 @@ bool shares_shrink(struct catalog *catalog, int64_t now) {
 static void review_overhead(struct catalog *catalog, int64_t excess) {
     int64_t part = shares_divide(catalog->config, catalog->memory).each;
     uint64_t purges = allocator_forced_purges();
-    if (purges != catalog->purges_seen && catalog->overhead < part / GAPS_SHARE)
+    bool recur = purges - catalog->purges_seen > PURGES_TOLERATED;
+    if (recur && catalog->overhead < part / GAPS_SHARE)
         catalog->overhead += part / GAPS_STEP_SHARE;
-    catalog->calm_reviews =
-        purges != catalog->purges_seen || excess > 0 ? 0 : catalog->calm_reviews + 1;
+    catalog->calm_reviews = recur || excess > 0 ? 0 : catalog->calm_reviews + 1;
     catalog->purges_seen = purges;
     if (excess > 0)
         catalog->overhead = min_i64(catalog->overhead + excess, part / 2);

@@ -45,7 +45,6 @@ WRAP(strdup, (const char *text), (text))
 WRAP(strndup, (const char *text, size_t length), (text, length))
 #ifdef HAVE_JEMALLOC
 WRAP(mallocx, (size_t size, int flags), (size, flags))
-WRAP(rallocx, (void *memory, size_t size, int flags), (memory, size, flags))
 #endif
 
 static void *libevent_malloc(size_t size) {
