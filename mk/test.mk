@@ -6,7 +6,7 @@ UNIT_SUPPORT := $(patsubst %.c,$(BUILD)/obj/%.o,\
 PYTEST_ARGS ?= -n 2 --dist loadgroup $(if $(SANITIZE),-m 'not release')
 E2E_TESTS ?= tests/e2e
 
-.PHONY: test test-programs test-unit test-e2e test-fallbacks test-arm64 soak
+.PHONY: test test-programs test-unit test-e2e test-fallbacks test-arm64 test-planted soak
 test: test-unit test-e2e
 
 test-programs: $(UNIT_TESTS) $(BUILD)/larder $(BUILD)/larder-debug
@@ -21,6 +21,9 @@ test-e2e: test-programs
 SOAK_SECONDS ?= 1800
 soak: $(BUILD)/larder
 	LARDER_TEST_BUILD=$(abspath $(BUILD)) $(PYTHON) tests/e2e/soak.py $(SOAK_SECONDS)
+
+test-planted:
+	$(PYTHON) tests/e2e/planted.py
 
 test-fallbacks:
 	$(MAKE) BUILD=build/fallbacks CC=clang MODE= WERROR=1 PORTABLE=1 \

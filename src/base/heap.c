@@ -52,6 +52,7 @@ static bool is_occupied(unsigned bin) {
 }
 
 static struct extent *first_in(unsigned bin) {
+    /* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): a region leaves its bin before it is freed */
     return CONTAINER_OF(bins[bin].next, struct extent, in_bin);
 }
 

@@ -67,14 +67,20 @@ def first_violation(calls, may_vanish):
 def first_outdated_read(calls):
     """For a key with an upstream, where the promise is less: a read gives the value of a write
     that had begun, and that no later write had replaced, with acknowledgement, when it was sent.
+    Reads in one lull between writes agree, which shows that cache and upstream kept the same one.
 
     One order is not promised there. A load can see a write that is still on its way to being
     acknowledged, while the cache serves the value before it.
     """
     writes = [Call(-1, -1, "clear", None, None)] + [call for call in calls if call.name != "get"]
+    lulls = {}
     for read in (call for call in calls if call.name == "get"):
         latest_start = max(write.start for write in writes if write.end < read.start)
         if not any(write.argument == read.result and write.start <= read.end
                    and write.end >= latest_start for write in writes):
+            return read
+        begun = [write for write in writes if write.start <= read.end]
+        if (all(write.end < read.start for write in begun)
+                and lulls.setdefault(len(begun), read.result) != read.result):
             return read
     return None

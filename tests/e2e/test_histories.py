@@ -57,6 +57,13 @@ def test_the_checker_catches_an_outdated_read_of_a_key_with_an_upstream(second, 
     assert not first_outdated_read(together(("set", A, True), (*second, True), ("get", None, A)))
 
 
+def test_the_checker_catches_a_cache_and_an_upstream_that_kept_different_writes():
+    writes = together(("clear", None, True), ("set", A, True), ("set", B, True))
+    reads = [Call(4, 5, "get", None, A), Call(6, 7, "get", None, B)]
+    assert first_outdated_read(writes + reads) == reads[1]
+    assert not any(first_outdated_read(writes + [read]) for read in reads)
+
+
 def test_the_checker_allows_loss_only_where_entries_may_be_evicted():
     history = in_turn(("set", A, True), ("get", None, None))
     assert first_violation(history, may_vanish=False)

@@ -54,9 +54,10 @@ class Source(Origin):
         key = request.path[1:].encode()
         if request.method != "GET":
             self.values[key] = request.body if request.method == "PUT" else None
-            return Reply(status=204)
         value = self.values.get(key)
         time.sleep(random.choice([0, 0, 0.001, 0.004]))
+        if request.method != "GET":
+            return Reply(status=204)
         if self.faulty and random.random() < 0.1:
             time.sleep(1.5 * (random.random() < 0.02))  # beyond load_timeout
             return random.choice(FAULTS)

@@ -52,7 +52,8 @@ def unit_cost(server: Server, name: str, amount: int) -> float:
         before = server.cpu_seconds()
         for _ in range(repeats):
             work(peers, amount)
-        return (server.cpu_seconds() - before) * 1e9 / repeats / amount
+        spent = server.cpu_seconds() - before
+    return spent * 1e9 / repeats / amount
 
 
 def measure_growth(settings: Settings, row: Row) -> None:

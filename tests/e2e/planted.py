@@ -1,0 +1,83 @@
+"""Plants one fault at a time in a copy of the source, and fails unless the histories catch it.
+
+A race may take many histories to show, so CI leaves this to `make test-planted`.
+"""
+import contextlib
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from harness import ROOT, Larder
+from workload import Round, Source, configuration
+
+HISTORIES = 100
+WRONG_REPLY = re.compile("nothing explains|torn or foreign")
+FAULTS = {
+    "a write does not beat an earlier load": (
+        "loader/loader.c", "list_remove(&flight->link);", "{}"),
+    "delete_prefix does not beat an earlier load": (
+        "command/sweep.c", "loader_supersede(session->engine->loader, parsed.key);", ""),
+    "a write drops its lock between reading and changing": (
+        "command/write.c", "    if (weak && plan->action == PLAN_PUT",
+        "store_end(&transaction); sched_yield(); store_begin(&transaction, probe, executor->now);"
+        "    if (weak && plan->action == PLAN_PUT"),
+    "a key's write-throughs do not wait their turn": (
+        "loader/turn.c", "if (other->hash == turn->hash &&", "if (false &&"),
+    "a read now and then gets the next key's value": (
+        "command/read.c", "    enum lookup lookup = store_read(",
+        "((char *)request->key.data)[request->key.length - 1] ^= now % 256 == 0;"
+        "step->probe = store_probe(step->cache->store, request->key);"
+        "    enum lookup lookup = store_read("),
+    "a moved item loses a byte": (
+        "cache/item.c", "    STORE_RELAXED(&to->usage,",
+        "if (size > 200) to->bytes[100] = 0; STORE_RELAXED(&to->usage,"),
+}
+
+
+@contextlib.contextmanager
+def planted(copy, name, sound, faulty):
+    path = copy / "src" / name
+    original = path.read_text()
+    assert original.count(sound) == 1, f"{name} has changed; plant this fault anew"
+    path.write_text(original.replace(sound, faulty))
+    subprocess.run(["make", "-j2", "BUILD=build", "MODE=", "CFLAGS=-O1 -w"], cwd=copy, check=True,
+                   stdout=subprocess.DEVNULL)
+    yield copy / "build/larder"
+    path.write_text(original)
+
+
+def histories_until_caught(program, folder):
+    with Source(faulty=False) as source:
+        server = Larder(folder, config=configuration(source), program=program)
+        try:
+            for seed in range(HISTORIES):
+                Round(server, source, seed).run(500)
+        except AssertionError as failure:
+            if not WRONG_REPLY.search(str(failure)):
+                raise
+            return seed + 1
+        finally:
+            server.stop()
+    return None
+
+
+def main():
+    missed = []
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder)
+        shutil.copy(ROOT / "Makefile", copy)
+        for part in ("mk", "src", "tests"):
+            shutil.copytree(ROOT / part, copy / part)
+        for number, (name, fault) in enumerate(FAULTS.items()):
+            with planted(copy, *fault) as program:
+                count = histories_until_caught(program, copy / str(number))
+            print(f"{name}: " + (f"caught in history {count}" if count else "MISSED"), flush=True)
+            missed += [name] * (not count)
+    sys.exit(f"{HISTORIES} histories did not catch: {'; '.join(missed)}" if missed else 0)
+
+
+if __name__ == "__main__":
+    main()
