@@ -39,7 +39,7 @@ void observe_slowly(struct session *session, uint64_t hash, const struct request
 void observe_load(struct executor *executor, const struct entry *entry) {
     struct engine *engine = executor->engine;
     uint64_t hash = hash_key(&engine->catalog->secret, entry->key.data, entry->key.length);
-    if (entry->cas && sizing_samples(&engine->sizing, hash))
+    if (entry->cas < LOAD_UNSTORED_CAS && sizing_samples(&engine->sizing, hash))
         sizing_record(&engine->sizing, hash, SIZING_WRITE, entry->key.length + entry->value.length,
                       entry_deadline(entry), executor->now);
 }

@@ -134,6 +134,8 @@ void landing_apply(struct flight *flight, const struct upstream_reply *reply) {
             survive_failure(&site, flight);
         store_end(&site.transaction);
     }
+    if (flight->status == LOAD_FOUND && !flight->entry.cas)
+        flight->entry.cas = flight->call.worker->loader->unstored_cas++;
     flight->entry.key = flight->call.request.key;
     flight->entry.validator = (struct text){0};
 }

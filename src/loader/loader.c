@@ -19,6 +19,7 @@ struct loader *loader_create(struct catalog *catalog, struct error *error) {
         return NULL;
     }
     loader->catalog = catalog;
+    loader->unstored_cas = LOAD_UNSTORED_CAS;
     for (struct stripe *stripe = loader->stripes; stripe < loader->stripes + STRIPES; stripe++) {
         pthread_mutex_init(&stripe->lock, NULL);
         list_init(&stripe->flights);

@@ -54,7 +54,11 @@ enum load_status {
     LOAD_PENDING, /* still in flight; from a callback, it means that load_wait has passed */
 };
 
-/* `entry` is set for LOAD_FOUND, and valid during the call. Its cas is 0 if it was not stored. */
+/* A value that is served but not stored gets a CAS of its own from here up. It must match no other
+ * version, and to the binary protocol 0 would mean any. */
+#define LOAD_UNSTORED_CAS ((uint64_t)1 << 62)
+
+/* `entry` is set for LOAD_FOUND, and valid during the call. */
 typedef void load_callback(void *context, enum load_status status, const struct entry *entry);
 
 /* For a key that just missed. Either a value has arrived meanwhile and `entry` is filled in, or

@@ -13,6 +13,7 @@ struct stripe {
 
 struct loader {
     struct catalog *catalog;
+    _Atomic uint64_t unstored_cas;
     struct stripe stripes[STRIPES];
 };
 

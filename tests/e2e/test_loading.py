@@ -3,6 +3,7 @@ import concurrent.futures
 
 import pytest
 
+from binary import Binary, Op, Status, store_extras
 from harness import free_port
 from origin import Reply
 from speakers import FAILED, Text
@@ -202,3 +203,24 @@ def test_every_read_loads_and_nothing_else_does(text_scene):
     cas = text.ask("gets c").split()[4].decode()
     assert [text.line(), text.line()] == [b"7", b"END"]
     assert text.ask(f"cas c 0 0 1 {cas}\r\n8") == b"STORED"
+
+
+def test_the_cas_of_a_load_that_a_write_beat_cannot_undo_the_write(text_scene):
+    gate = text_scene.origin.gate()
+    text_scene.origin.script("/k", Reply("outdated", gate=gate))
+    writer = text_scene.start()
+    text_scene.text.send("mg k c\r\n")
+    gate.wait_for()
+    assert writer.set("k", "written")
+    gate.open()
+    cas = int(text_scene.text.line().split()[1][1:])
+    late = Binary(text_scene.server.connect()).ask(Op.SET, "k", "late", store_extras(), cas=cas)
+    assert late.status == Status.EXISTS and writer.get("k") == b"written"
+
+
+def test_values_that_are_not_kept_never_pass_for_the_same_version(text_scene):
+    text_scene.origin.script("/k", *(Reply(body, headers={"Cache-Control": "no-store"})
+                                     for body in ("1", "22")))
+    text_scene.start()
+    cas = text_scene.text.ask("mg k c").split()[1][1:]
+    assert text_scene.text.ask(b"mg k v C" + cas) == b"VA 2"
