@@ -76,9 +76,10 @@ static void land(struct call *call, const struct upstream_reply *reply) {
 }
 
 /* `old` is the entry being replaced, if any. The flight is in the table but not started. */
-static struct flight *create(struct stripe *stripe, const struct probe *probe,
-                             const struct entry *old) {
-    struct text validator = old && !(old->marks & ENTRY_STALE) ? old->validator : (struct text){0};
+static struct flight *create(struct stripe *stripe, const struct source *source,
+                             const struct probe *probe, const struct entry *old) {
+    bool conditional = old && !(old->marks & ENTRY_STALE) && old->written > source->created;
+    struct text validator = conditional ? old->validator : (struct text){0};
     if (!budget_reserve(FLIGHT_CHARGE))
         return NULL;
     struct flight *flight = malloc(sizeof *flight + probe->key.length + validator.length);
@@ -166,7 +167,8 @@ enum load_status loader_load(struct loader_worker *worker, struct cache *cache,
         *waiter =
             (struct waiter){.worker = worker, .cache = cache, .done = done, .context = context};
     if (!waiter || !arm(waiter, cache->config) ||
-        (!joins && !(flight = create(stripe, probe, lookup == LOOKUP_EXPIRED ? entry : NULL)))) {
+        (!joins && !(flight = create(stripe, cache->source, probe,
+                                     lookup == LOOKUP_EXPIRED ? entry : NULL)))) {
         pthread_mutex_unlock(&stripe->lock);
         if (waiter && waiter->timer)
             event_free(waiter->timer);
@@ -196,7 +198,7 @@ void loader_refresh(struct loader_worker *worker, struct cache *cache, const str
         store_begin(&transaction, probe, now);
         bool found = transaction.lookup == LOOKUP_FOUND;
         if (forced || (found && loader_refresh_due(cache, &transaction.old, now)))
-            flight = create(stripe, probe, found ? &transaction.old : NULL);
+            flight = create(stripe, cache->source, probe, found ? &transaction.old : NULL);
         if (flight && found && cache->config->refresh_after_write) {
             /* Keeps the readers of a hot key off the stripe's lock while the flight lasts. */
             struct entry entry = transaction.old;

@@ -63,9 +63,11 @@ static void store_value(struct site *site, struct flight *flight) {
         entry->written = site->now;
     if (transaction->lookup == LOOKUP_FOUND)
         entry->owner = transaction->old.owner;
-    bool keepable =
-        entry->deadline > site->now && cache_fits(site->config, flight->call.request.key.length,
-                                                  entry->value.length, entry->flags);
+    /* A 304 brings nothing back: delete_prefix may have removed the entry since it was asked for.
+     */
+    bool keepable = (transaction->slot || !entry->cas) && entry->deadline > site->now &&
+                    cache_fits(site->config, flight->call.request.key.length, entry->value.length,
+                               entry->flags);
     if (keepable && store_put(transaction, entry,
                               !unchanged        ? PUT_LOAD
                               : flight->awaited ? PUT_ACCESS

@@ -24,6 +24,7 @@ struct source *source_create(struct cache *cache, struct config *config, struct 
     source->config = config_retain(config);
     source->settings = cache->config;
     source->driver = driver;
+    source->created = clock_now();
     source->references = 1;
     pthread_mutex_init(&source->lock, NULL);
     list_init(&source->queue);

@@ -19,6 +19,7 @@ struct source {
     struct config *config;
     const struct cache_config *settings;
     const struct upstream_driver *driver;
+    int64_t created; /* entries written before may have come from another upstream */
     _Atomic unsigned references;
     _Atomic bool retired;
     struct log_limit log_limit;

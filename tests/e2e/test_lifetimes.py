@@ -103,6 +103,19 @@ def test_a_refresh_is_conditional_and_a_304_renews_the_value(text_scene, given, 
     assert text_scene.cached("k") is None
 
 
+def test_a_304_does_not_bring_back_an_entry_that_has_gone_meanwhile(text_scene):
+    gate = text_scene.origin.gate()
+    text_scene.origin.script("/k", lasting("max-age=500", ETag='"1"'), Reply(status=304, gate=gate))
+    client = text_scene.start(max_items=1, policy="lru")
+    client.get("k")
+    assert text_scene.text.ask("refresh k") == b"OK"
+    gate.wait_for()
+    assert client.set("other", "v") and text_scene.cached("k") is None
+    gate.open()
+    text_scene.wait_for(load_success=2)
+    assert text_scene.cached("k") is None
+
+
 def test_the_refresh_command_loads_an_absent_key_and_needs_an_upstream(text_scene, client):
     text_scene.origin.script("/k", "v")
     text_scene.start()

@@ -122,3 +122,15 @@ def test_check_config_checks_without_starting(tmp_path, text, status, said):
                             capture_output=True, text=True, timeout=PATIENCE)
     assert result.returncode == status
     assert said in result.stdout + result.stderr
+
+
+def test_a_new_upstream_is_not_asked_to_confirm_the_old_ones_value(larder, scripted):
+    scripted.default = lambda request: (Reply(status=304) if "if-none-match" in request.headers
+                                        else Reply(request.path, headers={"ETag": '"1"'}))
+    server = larder(config=loading(scripted, "one"))
+    client = server.connect()
+    assert client.get("a") == b"/one/a"
+    server.reload(loading(scripted, "two"))
+    assert client.ask("refresh a") == b"OK"
+    wait_until(lambda: client.stats()["load_success"] == 2)
+    assert client.get("a") == b"/two/a"
