@@ -159,6 +159,15 @@ def test_a_connection_closed_as_the_request_arrives_costs_no_failure(relayed, up
     assert relay.connections == 2
 
 
+def test_a_write_of_unknown_fate_fails_and_is_not_repeated(relayed, relay):
+    client = relayed(WRITE_THROUGH).connect()
+    assert client.set("k", "first") == b"STORED"
+    relay.refusals.append(b"unlucky")
+    assert client.set("unlucky", "second").startswith(b"SERVER_ERROR")
+    assert not relay.has_sent("unlucky")
+    assert client.set("k", "third") == b"STORED"
+
+
 def test_a_restart_costs_no_failure(loading, upstream):
     server = loading(upstream.config())
     client = server.connect()

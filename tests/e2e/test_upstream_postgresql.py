@@ -118,15 +118,6 @@ def test_a_write_that_changes_no_row_is_an_error(loading, postgresql):
     assert loading(config).connect().set("k", "v").startswith(b"SERVER_ERROR")
 
 
-def test_a_write_of_unknown_fate_is_not_repeated(loading, postgresql):
-    with Relay(postgresql.port) as relay:
-        client = loading(writing(postgresql, "id text, value text", port=relay.port)).connect()
-        assert client.set("k", "first") == b"STORED"
-        relay.refusals.append(b"second")
-        assert client.set("k", "second").startswith(b"SERVER_ERROR")
-        assert postgresql.sql("SELECT value FROM t") == "first"
-
-
 def test_tls_verifies_the_name_in_the_url(loading, postgresql):
     query = "SELECT repeat(ssl::text, $1) FROM pg_stat_ssl WHERE pid = pg_backend_pid()"
     path = f"/postgres?sslmode=verify-full&sslrootcert={postgresql.certificate}"

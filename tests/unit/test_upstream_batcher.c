@@ -78,7 +78,7 @@ static void set_up(void) {
     base = event_base_new();
     config = (struct cache_config){.pool_size = 2};
     transport = (struct transport){
-        sizeof(struct batcher_connection), false, open_fake, add_fake, flush_fake, close_fake};
+        sizeof(struct batcher_connection), open_fake, add_fake, flush_fake, close_fake};
     open_count = 0;
     ck_assert(batcher_init(&batcher, base, &config, &transport, NULL));
     submit("a");
@@ -108,7 +108,6 @@ START_TEST(a_full_pool_gives_its_queue_to_the_first_connection_that_comes_free) 
 END_TEST
 
 START_TEST(after_a_timeout_loads_go_out_again_and_writes_are_refused) {
-    transport.repeats_writes = true;
     submit("abCd");
     cancel('a');
     ck_assert_int_eq(outcomes[2], PENDING);
@@ -120,12 +119,11 @@ START_TEST(after_a_timeout_loads_go_out_again_and_writes_are_refused) {
 }
 END_TEST
 
-START_TEST(a_lost_request_is_repeated_once_and_a_write_only_where_that_is_safe) {
-    transport.repeats_writes = _i;
+START_TEST(a_lost_load_is_repeated_once_and_a_write_never) {
     submit("aB");
     lose(0);
     batcher_ready(opened[1]);
-    ck_assert_str_eq(sent, _i ? "ab.ab." : "ab.a.");
+    ck_assert_str_eq(sent, "ab.a.");
     lose(1);
     ck_assert_int_eq(outcomes[0], UPSTREAM_FAILED);
     ck_assert_int_eq(outcomes[1], UPSTREAM_FAILED);
@@ -181,8 +179,7 @@ void suite_fill(TCase *tests) {
     tcase_add_checked_fixture(tests, set_up, tear_down);
     tcase_add_test(tests, a_full_pool_gives_its_queue_to_the_first_connection_that_comes_free);
     tcase_add_test(tests, after_a_timeout_loads_go_out_again_and_writes_are_refused);
-    tcase_add_loop_test(tests, a_lost_request_is_repeated_once_and_a_write_only_where_that_is_safe,
-                        0, 2);
+    tcase_add_test(tests, a_lost_load_is_repeated_once_and_a_write_never);
     tcase_add_test(tests, a_repeat_does_not_meet_another_old_connection);
     tcase_add_test(tests, a_failed_login_fails_the_whole_batch);
     tcase_add_test(tests, a_connection_that_never_opens_goes_with_its_last_request);

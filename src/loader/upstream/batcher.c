@@ -106,8 +106,7 @@ void batcher_lost(struct batcher_connection *connection, const char *cause) {
     bool innocent = connection->proven;
     LIST_EACH (node, &connection->calls) {
         struct batcher_call *call = call_of(node);
-        bool safe = call->request->operation == UPSTREAM_LOAD || batcher->transport->repeats_writes;
-        if (!innocent || !safe || call->repeated)
+        if (!innocent || call->request->operation != UPSTREAM_LOAD || call->repeated)
             fail_later(batcher, call, UPSTREAM_FAILED, cause);
         call->repeated = true;
         innocent = connection->state == CONNECTION_IS_READY;

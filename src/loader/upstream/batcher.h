@@ -31,7 +31,6 @@ struct batcher_connection {
 /* No function here may call batcher_answer, which is for the transport's own events. */
 struct transport {
     size_t connection_size;
-    bool repeats_writes; /* doing a write twice is as good as doing it once */
     /* Leads to batcher_ready, batcher_unreachable or batcher_lost, now or later. */
     void (*open)(struct batcher_connection *connection, const char *address);
     /* Buffers a request. Returns NULL, or why this request alone cannot be sent. */
@@ -67,7 +66,8 @@ void batcher_cancel(struct upstream_client *client, struct upstream_request *req
 void batcher_ready(struct batcher_connection *connection);
 /* Nothing answered at this address, so the host's next one is tried. */
 void batcher_unreachable(struct batcher_connection *connection, const char *cause);
-/* The connection is of no more use. Its calls are sent once more where that is safe. */
+/* The connection is of no more use. Its loads are sent once more. Its writes fail: the first copy
+ * might yet be carried out, after a later write of the key. */
 void batcher_lost(struct batcher_connection *connection, const char *cause);
 /* Drops the connection if it is idle. */
 void batcher_retire(struct batcher_connection *connection);

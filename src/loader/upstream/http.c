@@ -2,7 +2,7 @@
  *
  * A submitted request waits in the queue until the end of the loop's turn, and then until the
  * host's addresses are known and a transfer is free. There are at most `limit` transfers, each
- * standing for one kept-alive connection. libcurl itself repeats a request that met a connection
+ * standing for one kept-alive connection. libcurl itself repeats a load that met a connection
  * which the origin had closed. Transfers that a burst left behind are freed once they have stood
  * unused. */
 #include "loader/upstream/drivers.h"

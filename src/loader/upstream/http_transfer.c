@@ -125,6 +125,15 @@ static size_t on_body(char *data, size_t size UNUSED, size_t length, void *conte
     return length;
 }
 
+/* A write must not go out twice: the first copy might be carried out after a later write. */
+static int on_sending(void *context, char *remote UNUSED, char *local UNUSED,
+                      int remote_port UNUSED, int local_port UNUSED) {
+    struct http_transfer *transfer = context;
+    bool again = transfer->sent;
+    transfer->sent = true;
+    return again && transfer->method != UPSTREAM_LOAD ? CURL_PREREQFUNC_ABORT : CURL_PREREQFUNC_OK;
+}
+
 /* The system's folder of certificates is read as needed; its bundle would be parsed whole, on the
  * worker's thread, and then held in memory. */
 static bool set_trust(struct http_transfer *transfer) {
@@ -143,6 +152,7 @@ static bool set_fixed_options(struct http_transfer *transfer) {
     if (transfer->origin->secure && !set_trust(transfer))
         return false;
     return SET(PRIVATE, transfer) && SET(ERRORBUFFER, transfer->cause) &&
+           SET(PREREQFUNCTION, on_sending) && SET(PREREQDATA, transfer) &&
            SET(HEADERFUNCTION, on_header) && SET(HEADERDATA, transfer) &&
            SET(WRITEFUNCTION, on_body) && SET(WRITEDATA, transfer) && SET(NOSIGNAL, 1L) &&
            SET(PROXY, "") && SET(NOPROXY, "") && SET(FOLLOWLOCATION, 0L) && SET(PATH_AS_IS, 1L) &&
@@ -232,6 +242,7 @@ const char *http_transfer_begin(struct http_transfer *transfer, struct upstream_
         (addresses && !set_addresses(transfer, addresses)))
         return CAUSE_NO_MEMORY;
     transfer->request = request;
+    transfer->sent = false;
     transfer->received = 0;
     transfer->refusal = NULL;
     transfer->cause[0] = '\0';
@@ -260,6 +271,8 @@ static struct upstream_reply loaded_reply(struct http_transfer *transfer,
 struct upstream_reply http_transfer_reply(struct http_transfer *transfer, CURLcode result) {
     if (transfer->refusal)
         return reply_of(UPSTREAM_REFUSED, transfer->refusal);
+    if (result == CURLE_ABORTED_BY_CALLBACK)
+        return reply_of(UPSTREAM_FAILED, "the upstream closed the connection");
     bool gave_up_on_body = result == CURLE_WRITE_ERROR && !wants_body(transfer);
     if (result != CURLE_OK && !gave_up_on_body)
         return reply_of(UPSTREAM_FAILED,

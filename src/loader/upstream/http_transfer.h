@@ -23,6 +23,7 @@ struct http_transfer {
     struct curl_slist *addresses;
     struct upstream_request *request;
     enum upstream_operation method;
+    bool sent;
     struct curl_slist conditions[2];
     char condition_lines[2][HTTP_CONDITION_SIZE];
     struct http_head head;

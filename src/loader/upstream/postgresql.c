@@ -269,7 +269,6 @@ static void close_session(struct batcher_connection *connection) {
 
 static const struct transport postgresql_transport = {
     .connection_size = sizeof(struct session),
-    .repeats_writes = false,
     .open = open_session,
     .add = add,
     .flush = flush,

@@ -214,7 +214,6 @@ static void close_stream(struct batcher_connection *connection) {
 
 static const struct transport stream_transport = {
     .connection_size = sizeof(struct stream),
-    .repeats_writes = true,
     .open = open_stream,
     .add = add,
     .flush = flush,
