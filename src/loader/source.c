@@ -102,6 +102,7 @@ static void breaker_record(struct source *source, const struct call *call,
             log_line(LOG_ALWAYS, "[cache %s] the upstream has recovered", settings->name);
         source->breaker = BREAKER_CLOSED;
         source->failures_in_a_row = 0;
+        source->alive_until = clock_after(clock_now(), settings->load_timeout);
     } else if (++source->failures_in_a_row == settings->breaker_failures ||
                (call->probes && source->breaker == BREAKER_PROBING)) {
         if (source->breaker == BREAKER_CLOSED) {
@@ -152,9 +153,11 @@ static void on_reply(struct upstream_request *request, const struct upstream_rep
     conclude(CONTAINER_OF(request, struct call, request), reply);
 }
 
-/* Only a request that reached the upstream can count against it. */
+/* Only a request that reached the upstream can count against it; and one that spent part of its
+ * time waiting here, only if the upstream is answering no others. */
 static void fail(struct call *call) {
-    bool blames = call->state == CALL_SENT && !call->worker->stopping;
+    bool blames = call->state == CALL_SENT && !call->worker->stopping &&
+                  !(call->delayed && clock_now() < call->source->alive_until);
     conclude(call, &(struct upstream_reply){.status = blames ? UPSTREAM_FAILED : UPSTREAM_REFUSED,
                                             .cause = call->cause});
 }
@@ -238,6 +241,7 @@ void call_start(struct call *call, struct loader_worker *worker, struct source *
     call->state = CALL_REFUSED;
     call->cause = NULL;
     call->probes = false;
+    call->delayed = timeout < settings->load_timeout / 2;
     source->references++;
     list_append(&worker->calls, &call->in_worker);
     evtimer_assign(&call->timer, worker->base, on_timer, call);
@@ -259,6 +263,7 @@ void call_start(struct call *call, struct loader_worker *worker, struct source *
         reject(call, "max_loads are in flight and max_queued_loads are waiting");
     } else {
         call->state = CALL_QUEUED;
+        call->delayed = true;
         source->queued++;
         list_append(&source->queue, &call->in_queue);
     }

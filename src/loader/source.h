@@ -30,6 +30,7 @@ struct source {
     enum breaker_state breaker;
     uint64_t failures_in_a_row;
     int64_t probe_at;
+    _Atomic int64_t alive_until; /* load_timeout after its last answer */
 
     struct pooled_client *clients[]; /* each belongs to its worker */
 };
@@ -55,7 +56,7 @@ struct call {
 
     enum { CALL_REFUSED, CALL_QUEUED, CALL_GRANTED, CALL_ADMITTED, CALL_SENT } state;
     const char *cause; /* why it is to fail, once that is known */
-    bool probes;
+    bool probes, delayed;
     struct list in_worker, in_queue;
     struct message grant;
     struct event timer;

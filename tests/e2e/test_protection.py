@@ -1,4 +1,8 @@
 """What shields an upstream: max_loads, its queue, and the circuit breaker."""
+import time
+
+import pytest
+
 from origin import Reply
 from speakers import FAILED
 
@@ -26,6 +30,21 @@ def test_time_in_the_queue_counts_towards_load_timeout(text_scene):
     client.ask_for(*keys)
     assert client.answers(*keys) == [None] * len(keys)
     text_scene.wait_for(loads_in_flight=0, loads_queued=0, load_failure=len(keys))
+
+
+@pytest.mark.parametrize("answers, breaker", [(True, "closed"), (False, "open")])
+def test_a_queued_load_that_times_out_counts_only_against_a_silent_upstream(text_scene, answers,
+                                                                            breaker):
+    first, never = text_scene.origin.gate(), text_scene.origin.gate()
+    text_scene.origin.script("/a", Reply(status=200 if answers else 500, gate=first))
+    text_scene.origin.script("/b", Reply(gate=never))
+    text_scene.start(max_loads=1, load_timeout="4s", breaker_failures=1 if answers else 2)
+    client = text_scene.waiting_for("a", "b")
+    first.wait_for()
+    time.sleep(2)  # so that b times out well within load_timeout of the answer
+    first.open()
+    assert client.answers("a", "b")[1] is None and text_scene.origin.count("/b") == 1
+    assert text_scene.stat("breaker") == breaker
 
 
 def test_the_breaker_opens_fails_fast_probes_once_and_closes(scene):
