@@ -113,6 +113,13 @@ static void on_loaded(void *context, enum load_status status, const struct entry
     session->wake(session);
 }
 
+bool read_is_pending(const struct session *session, struct text key) {
+    LIST_EACH (node, &session->loads)
+        if (text_equal(CONTAINER_OF(node, struct pending_read, link)->request->key, key))
+            return true;
+    return false;
+}
+
 void read_abandon_all(struct session *session) {
     LIST_EACH (node, &session->loads) {
         struct pending_read *pending = CONTAINER_OF(node, struct pending_read, link);

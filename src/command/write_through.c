@@ -1,6 +1,7 @@
-/* A write that the upstream must take first. It waits for the key's turn, is planned against what
- * is cached, goes upstream, and only then changes the cache and is answered. If the upstream fails,
- * nobody knows which value it holds, so the key leaves the cache. It outlives its connection. */
+/* A write that the upstream must take first. It waits for its own connection's reads of the key,
+ * then for the key's turn, is planned against what is cached, goes upstream, and only then changes
+ * the cache and is answered. If the upstream fails, nobody knows which value it holds, so the key
+ * leaves the cache. It outlives its connection. */
 #include <stdlib.h>
 
 #include "command/plan.h"
@@ -16,7 +17,7 @@ struct write_through {
     struct request *request;
     struct cache *cache;
     int64_t give_up_at_us;
-    bool done;
+    bool started, done;
     struct plan plan;
 };
 
@@ -125,10 +126,21 @@ static void on_turn(struct message *message) {
     executor_end(executor);
 }
 
-static enum job_state answer_if_done(struct job *job, struct session *session) {
+static void start(struct write_through *write) {
+    locate(write);
+    write->started = true;
+    write->give_up_at_us = clock_microseconds() + write->cache->config->load_timeout * 1000;
+    if (turn_take(&write->turn, on_turn))
+        proceed(write);
+}
+
+static enum job_state advance(struct job *job, struct session *session) {
     struct write_through *write = CONTAINER_OF(job, struct write_through, job);
-    if (!write->done)
+    if (!write->done) {
+        if (!write->started && !read_is_pending(session, write->request->key))
+            start(write);
         return JOB_WAITING;
+    }
     write_conclude(session, write->cache, write->turn.hash, write->request, &write->plan.result);
     return JOB_DONE;
 }
@@ -136,7 +148,7 @@ static enum job_state answer_if_done(struct job *job, struct session *session) {
 static void end(struct job *job) {
     struct write_through *write = CONTAINER_OF(job, struct write_through, job);
     write->session = NULL;
-    if (write->done)
+    if (write->done || !write->started)
         destroy(write);
 }
 
@@ -147,13 +159,10 @@ void write_through_begin(struct session *session, struct step *step) {
         write_refuse(session, step, STATUS_NO_MEMORY);
         return;
     }
-    write->job = (struct job){.step = answer_if_done, .end = end};
+    write->job = (struct job){.step = advance, .end = end};
     write->turn = (struct turn){
         .key = write->request->key, .hash = step->probe.hash, .worker = &session->executor->loader};
     write->executor = session->executor;
     write->session = session;
-    write->give_up_at_us = clock_microseconds() + step->cache->config->load_timeout * 1000;
     session->job = &write->job;
-    if (turn_take(&write->turn, on_turn))
-        proceed(write);
 }

@@ -116,3 +116,14 @@ def test_an_earlier_load_may_see_a_write_that_the_cache_does_not_serve_yet(text_
     assert reader.answers("k") == [b"second"] and text_scene.cached("k") == b"first"
     put.open()
     assert writer.client.line() == b"STORED" and text_scene.cached("k") == b"second"
+
+
+def test_a_write_does_not_overtake_its_own_connections_read_of_the_key(text_scene):
+    gate = text_scene.origin.gate()
+    text_scene.origin.script("/k", Reply("v", gate=gate))
+    client = text_scene.start("-t", 1, write_through="yes")
+    client.client.send("get k\r\ndelete k\r\n")
+    gate.wait_for()
+    assert text_scene.text.set("other", "w") == b"STORED" and written(text_scene) == [("PUT", b"w")]
+    gate.open()
+    assert client.answers("k") == [b"v"] and client.client.line() == b"DELETED"
