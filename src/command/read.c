@@ -2,6 +2,7 @@
 #include <stdlib.h>
 
 #include "base/budget.h"
+#include "base/log.h"
 #include "command/plan.h"
 
 /* With the waiter and the placeholder that go with it. */
@@ -104,6 +105,14 @@ static void on_loaded(void *context, enum load_status status, const struct entry
     struct pending_read *pending = context;
     struct session *session = pending->session;
     struct output reply = {0};
+    /* Loads are started before their sizes are known, and what cannot be sent yet cannot be
+     * evicted. */
+    if (status == LOAD_FOUND && session->output.referenced > budget_limit() / 2) {
+        static struct log_limit limit;
+        log_limited(&limit, "short of memory: failed a read behind %zu bytes of unsent replies",
+                    session->output.referenced);
+        status = LOAD_FAILED;
+    }
     executor_begin(session->executor);
     bool failed = answer_load(session->executor, &reply, pending->request, pending->reports_failure,
                               status, entry);

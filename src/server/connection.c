@@ -9,6 +9,7 @@
 
 enum {
     HOLDER_BYTES = 4 * KIB,
+    STUCK_BYTES = 2 * MIB,
     PROGRESS_BYTES = 16 * KIB, /* less than this in STALL_MILLISECONDS is a stall */
     STALL_MILLISECONDS = 1000,
 };
@@ -209,11 +210,13 @@ static bool is_finished(const struct connection *connection) {
                                       (connection->ended && session->state == SESSION_READING));
 }
 
-/* Memory that only the client can release, by sending the rest or by reading. */
+/* Memory that only the client can release, by sending the rest or by reading; or much that is stuck
+ * behind one of its loads. */
 static size_t held_for_client(const struct connection *connection) {
     const struct session *session = &connection->session;
-    if (connection->blocked)
-        return connection->input.length + session->output.copied + session->output.referenced;
+    size_t unsent = session->output.copied + session->output.referenced;
+    if (connection->blocked || unsent > STUCK_BYTES)
+        return connection->input.length + unsent;
     return session->state != SESSION_READING
                ? 0
                : connection->input.length +

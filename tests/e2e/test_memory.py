@@ -11,7 +11,7 @@ import time
 import pytest
 
 from harness import SANITIZER, Client, wait_until
-from origin import Origin
+from origin import Origin, Reply
 
 resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
 
@@ -105,6 +105,24 @@ def test_many_large_loads_at_once(server):
     with concurrent.futures.ThreadPoolExecutor(len(clients)) as pool:
         values = [value for got in pool.map(Client.values, clients) for value in got.values()]
     assert values and all(value == b"l" * 900_000 for value in values)
+
+
+@pytest.mark.parametrize("count", [1, 8])
+def test_replies_that_wait_behind_a_slow_key_do_not_take_the_cache(larder, source, count):
+    gate = source.gate()
+    source.script("/slow", Reply("v", gate=gate))
+    server = larder("-m", 64, "--upstream", source.url(),
+                    config="[cache default]\nmax_loads = 4\nload_timeout = 2m\n")
+    client = server.connect()
+    client.fill("small", 20_000, 500)
+    for number in range(count):
+        server.connect().send("get slow" + "".join(f" {number}-{key}" for key in range(100)) + "\r\n")
+    wait_until(lambda: (stats := client.stats())["load_success"] + stats["load_failure"]
+               == 100 * count, "the other loads")
+    check_served(server)
+    if count == 1:
+        stats = client.stats()
+        assert stats["curr_items"] > 10_000 and not stats["shed_connections"]
 
 
 def test_values_that_change_size(server):
