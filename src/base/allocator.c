@@ -22,6 +22,7 @@ const char *malloc_conf = "narenas:1,dirty_decay_ms:2000,muzzy_decay_ms:0,lg_tca
 static _Atomic size_t ceiling;
 static _Atomic size_t grown;
 static _Atomic uint64_t forced_purges;
+static _Atomic bool exceeded;
 static _Atomic int statm = -1;
 /* Pages on their way back are resident but cannot be used, so above the ceiling others must wait.
  */
@@ -62,7 +63,14 @@ void allocator_note_growth(size_t bytes) {
     forced_purges++;
     pthread_mutex_lock(&purging);
     purge_to_ceiling();
+    exceeded = true;
     pthread_mutex_unlock(&purging);
+}
+
+int64_t allocator_take_excess(void) {
+    if (LIKELY(!LOAD_RELAXED(&exceeded)) || !atomic_exchange(&exceeded, false))
+        return 0;
+    return max_i64((int64_t)allocator_resident() - (int64_t)ceiling, 0);
 }
 
 uint64_t allocator_forced_purges(void) {
@@ -92,6 +100,10 @@ size_t allocator_footprint(size_t size) {
 void allocator_set_ceiling(UNUSED size_t bytes) {}
 
 void allocator_note_growth(UNUSED size_t bytes) {}
+
+int64_t allocator_take_excess(void) {
+    return 0;
+}
 
 uint64_t allocator_forced_purges(void) {
     return 0;

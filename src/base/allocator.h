@@ -10,8 +10,11 @@ void *allocator_take(size_t size);
 
 /* Starts watching resident memory, and hands freed pages back whenever it is above `bytes`. */
 void allocator_set_ceiling(size_t bytes);
-/* Announces a large allocation; every so many bytes, the ceiling is checked. */
+/* Announces a large allocation, or the later filling of one; every so many bytes, the ceiling is
+ * checked. */
 void allocator_note_growth(size_t bytes);
+/* After a check that had to purge, tells one caller how far it still is above the ceiling. */
+int64_t allocator_take_excess(void);
 /* Rises whenever such a check finds resident memory above the ceiling. */
 uint64_t allocator_forced_purges(void);
 /* Hands back freed pages: those unlikely to be used soon and, above the ceiling, the rest.

@@ -74,6 +74,11 @@ bool blob_resize(struct blob *blob, size_t length) {
     return true;
 }
 
+void blob_fill(struct blob *blob, size_t offset, const char *data, size_t length) {
+    memcpy(blob->data + offset, data, length);
+    allocator_note_growth(length);
+}
+
 void blob_retain(struct blob *blob) {
     atomic_fetch_add_explicit(&blob->references, 1, memory_order_relaxed);
 }

@@ -17,6 +17,8 @@ struct blob *blob_create(size_t length);
 struct blob *blob_copy(const char *data, size_t length);
 /* For a blob that is not shared yet. It keeps the contents, and on failure changes nothing. */
 bool blob_resize(struct blob *blob, size_t length);
+/* For bytes that arrive after the blob was made, which only then become resident. */
+void blob_fill(struct blob *blob, size_t offset, const char *data, size_t length);
 
 void blob_retain(struct blob *blob);
 /* For a blob found inside an epoch, whose last reference may have gone. If so this returns false,

@@ -115,7 +115,8 @@ static bool has_room(const struct transaction *transaction, const struct entry *
         INVARIANT(entry->blob && entry->blob->data == entry->value.data);
     int64_t bytes = large ? (int64_t)entry->blob->footprint : 0;
     if (store->policy != POLICY_NONE && kind != PUT_RESTORE)
-        return !large || bytes + (int64_t)segment->overhead <= LOAD_RELAXED(&store->bytes.limit);
+        return !large || bytes + (int64_t)(segment->overhead * store->segment_count) <=
+                             LOAD_RELAXED(&store->bytes.limit);
     if (transaction->slot && (kind == PUT_AMEND || kind == PUT_ACCESS))
         return true;
     bytes += (int64_t)item_size_for(entry) - (transaction->slot ? transaction->old.size : 0);

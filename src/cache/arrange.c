@@ -53,7 +53,7 @@ static const struct shelf *shelf_of(const struct shelf *shelves, size_t count,
 static bool add_shelf(struct catalog *catalog, struct arrangement *arrangement, struct shelf shelf,
                       uint64_t likely_memory, int64_t now) {
     const struct shelf *existing = shelf_of(catalog->shelves, catalog->shelf_count, shelf.owner);
-    if (existing) {
+    if (existing && store_least_memory(existing->store) <= (int64_t)likely_memory) {
         shelf.store = existing->store;
         shelf.applied = existing->applied;
         shelf.given_up = shelf.soft ? existing->given_up : 0;
@@ -97,9 +97,12 @@ static bool prepare(struct catalog *catalog, const struct config *config,
 
 /* Frees an arrangement, with those of its stores that the catalog is not using. */
 static void discard(const struct catalog *catalog, struct arrangement *arrangement) {
-    for (size_t i = 0; i < arrangement->shelf_count; i++)
-        if (!shelf_of(catalog->shelves, catalog->shelf_count, arrangement->shelves[i].owner))
+    for (size_t i = 0; i < arrangement->shelf_count; i++) {
+        const struct shelf *current =
+            shelf_of(catalog->shelves, catalog->shelf_count, arrangement->shelves[i].owner);
+        if (!current || current->store != arrangement->shelves[i].store)
             store_destroy(arrangement->shelves[i].store);
+    }
     free(arrangement->shelves);
     free(arrangement->caches);
 }
@@ -224,9 +227,9 @@ bool catalog_configure(struct catalog *catalog, struct config *config, int64_t n
 
     /* A limit set by cache_memlimit lasts until the setting itself changes. */
     struct config *previous = catalog->config;
-    bool keeps_memory = previous && previous->store.memory == config->store.memory &&
-                        shares_allow(config, catalog->memory);
     catalog->config = config_retain(config);
+    bool keeps_memory = previous && previous->store.memory == config->store.memory &&
+                        !shares_objection(catalog, catalog->memory);
     shares_establish(catalog, keeps_memory ? catalog->memory : config->store.memory);
     if (rerouted)
         move_entries(catalog, &old, movers, now);

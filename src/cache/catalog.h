@@ -37,6 +37,7 @@ struct catalog {
     _Atomic int64_t lent;   /* what it has given to the budget */
     _Atomic uint64_t memory;
     pthread_mutex_t shares_lock; /* guards the shelves' figures and `overhead` */
+    int64_t part;                /* the equal part of the unassigned memory */
     int64_t overhead;            /* resident memory that nothing accounts for */
     int64_t least_overhead;      /* for libraries and the workers' buffers */
     uint64_t purges_seen, calm_reviews;

@@ -14,7 +14,13 @@
 #define SHRINK_STEP ((int64_t)MIB)
 #define SHARE_LEAST ((int64_t)MIB)
 
-enum { GAPS_SHARE = 6, GAPS_STEP_SHARE = 64, CALM_REVIEWS = 30, PURGES_TOLERATED = 2 };
+enum {
+    GAPS_SHARE = 6,
+    GAPS_STEP_SHARE = 64,
+    CALM_REVIEWS = 30,
+    PURGES_TOLERATED = 2,
+    SHRINK_STEPS_AT_ONCE = 4
+};
 
 static uint64_t assigned_memory(const struct config *config) {
     uint64_t sum = 0;
@@ -35,12 +41,26 @@ struct division shares_divide(const struct config *config, uint64_t memory) {
     return division;
 }
 
-bool shares_allow(const struct config *config, uint64_t memory) {
-    return assigned_memory(config) + SHARE_LEAST <= memory;
-}
-
 static bool borrows(const struct shelf *shelf) {
     return shelf->owner && !shelf->config->memory;
+}
+
+const char *shares_objection(const struct catalog *catalog, uint64_t memory) {
+    struct division division = shares_divide(catalog->config, memory);
+    if (division.unassigned < SHARE_LEAST)
+        return "the named caches' own memory would not fit";
+    if (division.unassigned < config_room_for_values(catalog->config))
+        return "values of max_item_size would not fit";
+    for (size_t i = 0; i < catalog->shelf_count; i++) {
+        const struct shelf *shelf = &catalog->shelves[i];
+        if ((!shelf->owner || borrows(shelf)) && store_least_memory(shelf->store) > division.each)
+            return "too little for the cache's segments; change memory and reload instead";
+    }
+    return NULL;
+}
+
+static int64_t least_share(const struct shelf *shelf) {
+    return max_i64(SHARE_LEAST, store_least_memory(shelf->store));
 }
 
 /* A store that cannot evict, or that may be told to shrink to nothing, cannot lend. */
@@ -49,7 +69,11 @@ static bool lends(const struct shelf *shelf) {
 }
 
 static int64_t goal_of(const struct catalog *catalog, const struct shelf *shelf) {
-    return shelf->share - shelf->given_up - (shelf == catalog->flexible ? catalog->overhead : 0);
+    int64_t borne = min_i64(catalog->overhead, catalog->part / 2);
+    if (shelf != catalog->flexible)
+        borne = (int64_t)((__int128)(catalog->overhead - borne) * shelf->share /
+                          max_i64((int64_t)catalog->memory - catalog->part, 1));
+    return shelf->share - shelf->given_up - borne;
 }
 
 static void apply(struct shelf *shelf, int64_t limit) {
@@ -69,7 +93,7 @@ static void follow_goals(struct catalog *catalog) {
     allocator_set_ceiling(catalog->memory + (size_t)unshed + CEILING_ABOVE);
 
     const struct shelf *flexible = catalog->flexible;
-    int64_t room = shares_divide(catalog->config, catalog->memory).each / 2;
+    int64_t room = catalog->part / 2;
     if (flexible->config->policy == POLICY_NONE)
         room = min_i64(room, flexible->applied - (int64_t)store_leased(flexible->store));
     budget_set_limit(
@@ -79,6 +103,7 @@ static void follow_goals(struct catalog *catalog) {
 static void assign(struct catalog *catalog, uint64_t memory) {
     struct division division = shares_divide(catalog->config, memory);
     catalog->memory = memory;
+    catalog->part = division.each;
     for (struct shelf *shelf = catalog->shelves; shelf < catalog->shelves + catalog->shelf_count;
          shelf++) {
         if (shelf == catalog->flexible)
@@ -86,9 +111,9 @@ static void assign(struct catalog *catalog, uint64_t memory) {
         else
             shelf->share = shelf->owner && shelf->config->memory ? (int64_t)shelf->config->memory
                                                                  : division.each;
-        shelf->given_up = min_i64(shelf->given_up, max_i64(shelf->share - SHARE_LEAST, 0));
+        shelf->given_up = min_i64(shelf->given_up, max_i64(shelf->share - least_share(shelf), 0));
     }
-    catalog->overhead = min_i64(catalog->overhead, division.each / 2);
+    catalog->overhead = min_i64(catalog->overhead, (int64_t)memory / 2);
     follow_goals(catalog);
 }
 
@@ -120,18 +145,38 @@ void shares_establish(struct catalog *catalog, uint64_t memory) {
     catalog->overhead = catalog->least_overhead;
 }
 
-bool shares_set_memory(struct catalog *catalog, uint64_t memory) {
-    if (!shares_allow(catalog->config, memory))
-        return false;
+void shares_set_memory(struct catalog *catalog, uint64_t memory) {
     pthread_mutex_lock(&catalog->shares_lock);
     assign(catalog, memory);
     pthread_mutex_unlock(&catalog->shares_lock);
-    return true;
 }
 
 static int64_t loan_needed(void) {
     return (max_i64((int64_t)budget_used() - BUDGET_FREE, 0) + LEND_STEP - 1) / LEND_STEP *
            LEND_STEP;
+}
+
+/* For resident memory that is above the ceiling with nothing left to purge, as when gaps too small
+ * to hand back lie between values. Whatever the stores take to be spare is then not there either.
+ */
+static void raise_overhead(struct catalog *catalog, int64_t excess) {
+    int64_t overhead = excess + (int64_t)catalog->memory - LOAD_RELAXED(&catalog->lent);
+    for (size_t i = 0; i < catalog->shelf_count; i++)
+        overhead -= (int64_t)store_leased(catalog->shelves[i].store);
+    catalog->overhead = max_i64(catalog->overhead, min_i64(overhead, (int64_t)catalog->memory / 2));
+    catalog->calm_reviews = 0;
+}
+
+static void make_up_for(struct catalog *catalog, int64_t excess, int64_t now) {
+    pthread_mutex_lock(&catalog->shares_lock);
+    raise_overhead(catalog, excess);
+    pthread_mutex_unlock(&catalog->shares_lock);
+    for (unsigned steps = 0; steps < SHRINK_STEPS_AT_ONCE && shares_shrink(catalog, now); steps++) {
+    }
+}
+
+bool shares_unsettled(const struct catalog *catalog) {
+    return loan_needed() > LOAD_RELAXED(&catalog->lent);
 }
 
 void shares_settle(struct catalog *catalog, int64_t now) {
@@ -140,6 +185,9 @@ void shares_settle(struct catalog *catalog, int64_t now) {
     if (needed > lent && atomic_compare_exchange_strong(&catalog->lent, &lent, needed))
         store_change_memory(catalog->flexible->store, lent - needed);
     store_settle(catalog->flexible->store, now, REMOVED_SIZE);
+    int64_t excess = allocator_take_excess();
+    if (UNLIKELY(excess))
+        make_up_for(catalog, excess, now);
 }
 
 bool shares_shrink(struct catalog *catalog, int64_t now) {
@@ -163,7 +211,7 @@ bool shares_shrink(struct catalog *catalog, int64_t now) {
  * page used again, so while purges recur the store shrinks to leave the gaps room; it takes the
  * room back slowly once they have stopped. */
 static void review_overhead(struct catalog *catalog, int64_t excess) {
-    int64_t part = shares_divide(catalog->config, catalog->memory).each;
+    int64_t part = catalog->part;
     uint64_t purges = allocator_forced_purges();
     bool recur = purges - catalog->purges_seen > PURGES_TOLERATED;
     if (recur && catalog->overhead < part / GAPS_SHARE)
@@ -171,7 +219,7 @@ static void review_overhead(struct catalog *catalog, int64_t excess) {
     catalog->calm_reviews = recur || excess > 0 ? 0 : catalog->calm_reviews + 1;
     catalog->purges_seen = purges;
     if (excess > 0)
-        catalog->overhead = min_i64(catalog->overhead + excess, part / 2);
+        raise_overhead(catalog, excess);
     else if (excess < -SHRINK_STEP && catalog->calm_reviews > CALM_REVIEWS)
         catalog->overhead = max_i64(catalog->overhead - max_i64(LEND_STEP, part / 1024),
                                     min_i64(catalog->least_overhead, part / 8));
@@ -209,7 +257,7 @@ void shares_review_host(struct catalog *catalog, const struct host_memory *host)
             continue;
         if (shortage > 0) {
             int64_t held = (int64_t)store_leased(shelf->store);
-            int64_t kept = min_i64(max_i64(held - shortage, SHARE_LEAST), shelf->share);
+            int64_t kept = min_i64(max_i64(held - shortage, least_share(shelf)), shelf->share);
             shelf->given_up = max_i64(shelf->given_up, shelf->share - kept);
             shortage -= max_i64(held - kept, 0);
         } else {

@@ -9,6 +9,7 @@
 /* At this size part-filled blocks cost under 2.5%, and rebuilding an index takes a millisecond or
  * two. Under max_items, segments are kept large enough for their policies to see a fair sample. */
 #define SEGMENT_BYTES (8 * MIB)
+#define SEGMENT_BYTES_LEAST (512 * KIB)
 #define SEGMENT_BYTES_MOST (8 * GIB)
 enum { SEGMENT_ENTRIES = 4096, PLANNED_LEAST = 64, SMALLEST_ITEM = 40, DRAIN_SLICE = 512 };
 
@@ -19,7 +20,7 @@ static uint32_t segments_for(const struct store_config *config) {
     if (config->max_items)
         wanted = min_u64(wanted, config->max_items / SEGMENT_ENTRIES);
     if (config->segments)
-        wanted = min_u64(config->segments, config->memory / (512 * KIB));
+        wanted = min_u64(config->segments, config->memory / SEGMENT_BYTES_LEAST);
     wanted = min_u64(max_u64(wanted, config->memory / SEGMENT_BYTES_MOST + 1), SEGMENTS_MAX);
     return 1U << (63 - __builtin_clzll(wanted));
 }
@@ -63,6 +64,10 @@ void store_destroy(struct store *store) {
 
 uint32_t store_segment_count(const struct store *store) {
     return store->segment_count;
+}
+
+int64_t store_least_memory(const struct store *store) {
+    return store->segment_count > 1 ? (int64_t)(store->segment_count * SEGMENT_BYTES_LEAST) : 0;
 }
 
 void store_change_memory(struct store *store, int64_t by) {

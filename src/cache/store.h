@@ -100,6 +100,8 @@ enum { STORE_HEATS = 4 }; /* 0 is the hottest, and each entry has exactly one */
 /* Expires, cleans and shrinks one segment for a moment. Returns true if it has more to do. */
 bool store_maintain(struct store *store, uint32_t segment, int64_t now);
 uint32_t store_segment_count(const struct store *store);
+/* Under this limit its segments' part-filled blocks would leave little for entries. */
+int64_t store_least_memory(const struct store *store);
 
 /* Lowering a limit evicts nothing until store_settle. */
 void store_change_memory(struct store *store, int64_t by);

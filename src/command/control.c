@@ -26,23 +26,30 @@ static void set_verbosity(struct session *session, const struct request *request
     protocol_reply_status(&session->output, request, valid ? STATUS_OK : STATUS_MALFORMED);
 }
 
-static const char *limit_memory(struct session *session, struct text words) {
-    uint32_t mebibytes = 0;
-    if (!first_number(words, &mebibytes))
-        return "ERROR";
-    if (mebibytes < MEMLIMIT_LEAST)
-        return "MEMLIMIT_TOO_SMALL cannot set maxbytes to less than 8m";
-    if (mebibytes > MEMLIMIT_MOST)
-        return "MEMLIMIT_ADJUST_FAILED input value is megabytes not bytes";
-    if (!shares_set_memory(session->engine->catalog, mebibytes * MIB))
-        return "MEMLIMIT_ADJUST_FAILED the named caches' own memory would not fit";
-    engine_restart_sizing(session->engine);
-    log_line(LOG_VERBOSE, "memory limit set to %u MiB", mebibytes);
-    return "OK";
+static const char *objection_to(const struct catalog *catalog, uint32_t mebibytes) {
+    return mebibytes > MEMLIMIT_MOST ? "input value is megabytes not bytes"
+                                     : shares_objection(catalog, mebibytes * MIB);
 }
 
 static void set_memory_limit(struct session *session, const struct request *request) {
-    control_say(session, request, limit_memory(session, request->words));
+    struct engine *engine = session->engine;
+    uint32_t mebibytes = 0;
+    bool valid = first_number(request->words, &mebibytes);
+    const char *objection = objection_to(engine->catalog, mebibytes);
+    if (!valid) {
+        control_say(session, request, "ERROR");
+    } else if (mebibytes < MEMLIMIT_LEAST) {
+        control_say(session, request, "MEMLIMIT_TOO_SMALL cannot set maxbytes to less than 8m");
+    } else if (objection) {
+        char line[128];
+        snprintf(line, sizeof line, "MEMLIMIT_ADJUST_FAILED %s", objection);
+        control_say(session, request, line);
+    } else {
+        shares_set_memory(engine->catalog, mebibytes * MIB);
+        engine_restart_sizing(engine);
+        log_line(LOG_VERBOSE, "memory limit set to %u MiB", mebibytes);
+        control_say(session, request, "OK");
+    }
 }
 
 static void shut_down(struct session *session, const struct request *request) {

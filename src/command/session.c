@@ -160,7 +160,7 @@ static size_t receive_body(struct session *session, struct text input) {
     struct iovec space = session_body_space(session);
     size_t taken = min_u64(space.iov_len, input.length);
     if (taken)
-        memcpy(space.iov_base, input.data, taken);
+        blob_fill(session->receiving->blob, session->received, input.data, taken);
     session->received += taken;
     struct request *request = session->receiving;
     size_t trailer = protocol_trailer_size(request);

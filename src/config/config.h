@@ -151,3 +151,9 @@ bool config_cache_equal(const struct cache_config *a, const struct cache_config 
 /* Gives `fresh`, which is not shared yet, the running value of every setting that only a restart
  * can change, and adds a notice for each that differed. */
 bool config_keep_fixed(struct config *fresh, const struct config *running, struct error *error);
+
+/* The memory that no cache may own, so that two of the largest values can be in flight. Those of
+ * the usual size fit in what resident memory may exceed the limit by. */
+static inline int64_t config_room_for_values(const struct config *config) {
+    return 2 * ((int64_t)config->max_item_size - (int64_t)MIB);
+}

@@ -188,6 +188,11 @@ static bool check_shares(struct reading *reading) {
                                 "the caches' shares come to %s of the server's %s%s",
                                 spell_size(assigned).text, spell_size(config->store.memory).text,
                                 kept ? ", and must leave 1m for the caches without one" : "");
+        if ((int64_t)(config->store.memory - assigned) < config_room_for_values(config))
+            return reading_fail(
+                reading, blame(reading, SCOPE_CACHE, "memory"),
+                "the caches' shares must leave %s for values of max_item_size in flight",
+                spell_size((uint64_t)config_room_for_values(config)).text);
     }
     return true;
 }

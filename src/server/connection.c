@@ -4,6 +4,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "base/allocator.h"
 #include "base/budget.h"
 #include "base/log.h"
 
@@ -113,16 +114,19 @@ static bool wants_input(const struct connection *connection) {
             (state != SESSION_CLOSING && connection->input.length < READ_SIZE));
 }
 
-bool connection_plan_read(struct connection *connection, struct transfer *transfer, char *buffer) {
+bool connection_plan_read(struct connection *connection, struct transfer *transfer, char *buffer,
+                          size_t body_most) {
     if (!connection->readable || !wants_input(connection))
         return false;
     connection->readable = false;
     size_t count = 0;
     struct iovec body = session_body_space(&connection->session);
-    if (body.iov_len && !connection->input.length)
-        transfer->vectors[count++] = body;
-    transfer->vectors[count].iov_base = buffer;
-    transfer->vectors[count++].iov_len = READ_SIZE;
+    connection->reading_body = body.iov_len && !connection->input.length;
+    if (connection->reading_body)
+        transfer->vectors[count++] =
+            (struct iovec){body.iov_base, min_u64(body.iov_len, body_most)};
+    if (!connection->reading_body || body.iov_len <= body_most)
+        transfer->vectors[count++] = (struct iovec){buffer, READ_SIZE};
     transfer->descriptor = connection->session.peer.descriptor;
     transfer->message.msg_iovlen = count;
     return true;
@@ -173,11 +177,12 @@ struct text connection_take_input(struct connection *connection, const struct tr
     if (transfer) {
         fresh.length = take_result(connection, transfer, SERVER_BYTES_READ);
         connection->ended = transfer->result == 0;
-        size_t into_body = transfer->message.msg_iovlen > 1
-                               ? min_u64(fresh.length, transfer->vectors[0].iov_len)
-                               : 0;
-        connection->session.received += into_body;
-        fresh.length -= into_body;
+        if (UNLIKELY(connection->reading_body)) {
+            size_t into_body = min_u64(fresh.length, transfer->vectors[0].iov_len);
+            allocator_note_growth(into_body);
+            connection->session.received += into_body;
+            fresh.length -= into_body;
+        }
     }
     if (LIKELY(!connection->input.length))
         return fresh;

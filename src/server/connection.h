@@ -17,9 +17,10 @@ struct connection {
     SSL *ssl;
     struct input input;
     bool readable;
-    bool reading; /* read_event is armed */
-    bool blocked; /* write_event is */
-    bool ended;   /* the client will send no more */
+    bool reading;      /* read_event is armed */
+    bool blocked;      /* write_event is */
+    bool reading_body; /* the planned read starts in a large value */
+    bool ended;        /* the client will send no more */
     bool broken;
     bool holding; /* it is among the holders */
     bool retried; /* it seemed stalled, and has been written to once more */
@@ -39,9 +40,11 @@ bool connection_hand_over(struct worker *worker, const struct peer *peer, SSL *s
                           enum binding binding);
 void connection_close(struct connection *connection, const char *reason);
 
-/* The stages of being served, in order. `buffer` has READ_SIZE bytes; a transfer is NULL if none
+/* The stages of being served, in order. `buffer` has READ_SIZE bytes, and up to `body_most` may go
+ * straight into a large value. A transfer is NULL if none
  * was planned. Only connection_settle may close the connection. */
-bool connection_plan_read(struct connection *connection, struct transfer *transfer, char *buffer);
+bool connection_plan_read(struct connection *connection, struct transfer *transfer, char *buffer,
+                          size_t body_most);
 void connection_transfer_tls(struct connection *connection, struct transfer *transfer,
                              enum direction direction);
 struct text connection_take_input(struct connection *connection, const struct transfer *transfer,

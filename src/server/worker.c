@@ -5,11 +5,13 @@
 #include <stdlib.h>
 
 #include "base/budget.h"
+#include "cache/shares.h"
 #include "server/connection.h"
 
 enum {
     TICK_MILLISECONDS = 250,
     TICKS_PER_IDLE_CHECK = 4,
+    BODIES_AT_ONCE = 2 * MIB, /* resident memory is not checked while these are read */
     ARENA_RESERVE = 80 * KIB, /* what one connection is likely to need at most */
 };
 
@@ -31,8 +33,8 @@ static void transfer_group(struct worker *worker, struct seat *seats, size_t cou
 static void receive(struct worker *worker, size_t count) {
     struct seat *seats = worker->seats;
     for (size_t i = 0; i < count; i++)
-        seats[i].transferring =
-            connection_plan_read(seats[i].connection, &seats[i].transfer, worker->requests[i]);
+        seats[i].transferring = connection_plan_read(seats[i].connection, &seats[i].transfer,
+                                                     worker->requests[i], BODIES_AT_ONCE / count);
     transfer_group(worker, seats, count, DIRECTION_IN);
     for (size_t i = 0; i < count; i++)
         seats[i].input = connection_take_input(seats[i].connection,
@@ -85,8 +87,10 @@ static void serve_ready(struct worker *worker) {
     }
 }
 
+/* Also makes room for the bodies that upstreams have begun to send. */
 static bool tidy(struct worker *worker) {
-    if (list_empty(&worker->executor.orphans))
+    if (list_empty(&worker->executor.orphans) &&
+        !shares_unsettled(worker->executor.engine->catalog))
         return false;
     executor_begin(&worker->executor);
     bool more = executor_tidy(&worker->executor);

@@ -125,9 +125,13 @@ def test_a_soft_cache_gives_memory_back_when_the_machine_is_short_and_regrows(
     resident = server.memory("VmRSS")
 
     machine.set_available(20)
-    wait_until(lambda: client.stats("caches")["soft:bytes"] < MIB, "the soft cache to shrink")
+    floor = 8 * 512 * 1024  # for its eight segments
+    wait_until(lambda: client.stats("caches")["soft:limit_maxbytes"] == floor, "it to shrink")
+    wait_until(lambda: client.stats("caches")["soft:removed_collected"] > 9000, "entries to go")
     stats = client.stats("caches")
-    assert stats["soft:removed_collected"] > 9000 and stats["default:curr_items"] == 1000
+    assert stats["soft:bytes"] < floor and stats["default:curr_items"] == 1000
+    assert client.set("soft-new", "v") == b"STORED" and client.get("soft-new") == b"v"
+    client.ask("delete soft-new")
     wait_until(lambda: server.memory("VmRSS") < resident - 20, "memory to reach the system")
 
     machine.set_available(900)

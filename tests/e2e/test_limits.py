@@ -86,3 +86,14 @@ def test_connections_beyond_the_limit_are_refused(capped):
     assert [server.connect().ask("mn") for _ in range(3)] == [b"MN"] * 3
     with contextlib.closing(server.connect()) as refused:
         assert refused.line() == b"ERROR Too many open connections"
+
+
+@pytest.mark.parametrize("mebibytes", [29, 31.25, 31.75])
+def test_a_value_near_its_caches_size_is_refused_or_kept(larder, mebibytes):
+    client = larder("-m", 256, "-I", "32m", config="[cache a]\nprefix = a\nmemory = 32m\n").connect()
+    client.fill("a", 2000, 10)
+    reply = client.set("a", b"v" * int(mebibytes * 2**20))
+    if mebibytes < 30:
+        assert reply == b"STORED" and client.ask("mg a") == b"HD"
+    else:
+        assert reply == b"SERVER_ERROR out of memory storing object"

@@ -110,22 +110,64 @@ def test_many_large_loads_at_once(server):
 @pytest.mark.parametrize("count", [1, 8])
 def test_replies_that_wait_behind_a_slow_key_do_not_take_the_cache(larder, source, count):
     gate = source.gate()
-    source.script("/slow", Reply("v", gate=gate))
+    source.default = lambda request: Reply(b"l" * 900_000, gate=gate)
+    source.script("/slow", Reply("v", gate=source.gate()))
     server = larder("-m", 64, "--upstream", source.url(),
                     config="[cache default]\nmax_loads = 4\nload_timeout = 2m\n")
     client = server.connect()
-    client.fill("small", 20_000, 500)
     for number in range(count):
         server.connect().send("get slow" + "".join(f" {number}-{key}" for key in range(100)) + "\r\n")
+    wait_until(lambda: client.stats()["get_misses"] == 101 * count, "every key to be asked for")
+    gate.open()
     wait_until(lambda: (stats := client.stats())["load_success"] + stats["load_failure"]
                == 100 * count, "the other loads")
     check_served(server)
     if count == 1:
         stats = client.stats()
-        assert stats["curr_items"] > 10_000 and not stats["shed_connections"]
+        assert stats["buffer_bytes"] < 20 << 20 and not stats["shed_connections"]
 
 
 def test_values_that_change_size(server):
     client = server.connect()
     for size in (5000, 300_000, 300, 20_000):
         fill(client, size, 70 << 20, b"size%d-" % size)
+
+
+def check_peak(server, mebibytes):
+    assert server.connect().ask("mn") == b"MN"
+    assert SANITIZER or server.memory("VmHWM") <= mebibytes + 16
+
+
+def test_large_bodies_that_arrive_long_after_their_headers(larder):
+    server = larder("-m", 256)
+    server.connect().fill("k", 14_000, 20_000)
+    clients = [server.connect() for _ in range(100)]
+    for number, client in enumerate(clients):
+        client.send(f"set big{number} 0 0 1000000\r\n")
+    wait_until(lambda: server.stats()["buffer_bytes"] >= 100_000_000, "room to be made")
+    for client in clients:
+        client.send(b"b" * 1_000_000 + b"\r\n")
+    assert all(client.line() == b"STORED" for client in clients)
+    check_peak(server, 256)
+
+
+def test_one_value_of_a_quarter_of_the_memory(larder, source):
+    source.script("/loaded", b"l" * 60_000_000)
+    server = larder("-m", 256, "-I", "64m", "--upstream", source.url())
+    client = server.connect()
+    client.fill("k", 14_000, 20_000)
+    assert client.set("big", b"b" * 60_000_000) == b"STORED" and client.ask("delete big")
+    client.fill("k", 14_000, 20_000)
+    assert client.ask("mg loaded s") == b"HD s60000000"
+    check_peak(server, 256)
+
+
+@pytest.mark.parametrize("config", ["", "[cache a]\nprefix = a\nmemory = 224m\n"])
+def test_gaps_too_small_to_hand_back(larder, config):
+    server = larder("-m", 256, config=config)
+    client = server.connect()
+    client.fill("a", 52_000, 4100)
+    client.send("".join(f"delete a{number} noreply\r\n" for number in range(0, 52_000, 2)))
+    client.fill("ab", 1500, 100_000)
+    assert client.get("ab1499") and client.stats()["bytes"] > 100 << 20
+    check_peak(server, 256)

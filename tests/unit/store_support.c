@@ -1,5 +1,6 @@
 #include "store_support.h"
 
+#include "base/allocator.h"
 #include "base/budget.h"
 #include "cache/shares.h"
 #include "validator.h"
@@ -24,6 +25,7 @@ void configure(const char *text) {
         catalog = catalog_create(config, now, &error);
     ck_assert_msg(catalog != NULL, "%s", error.text);
     catalog->listener.changed = count_removal;
+    allocator_set_ceiling(64 * GIB); /* the test's own buffers are no reason to evict */
     config_release(config);
 }
 

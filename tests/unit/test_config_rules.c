@@ -60,6 +60,8 @@ START_TEST(shares_may_take_everything_only_if_every_cache_has_one) {
             .file = CACHE_A "memory = 64m");
     const struct config *config = LOADED(.file = CACHE_A "memory=50%\n[cache default]\nmemory=50%");
     ck_assert_uint_eq(config->caches[0].store.memory, 32 * MIB);
+    REFUSED("must leave 14m for values",
+            .file = "[server]\nmax_item_size=8m\n" CACHE_A "memory=51m");
     REFUSED("come to 65m", .file = CACHE_A "memory=33m\n[cache default]\nmemory=50%");
 }
 END_TEST

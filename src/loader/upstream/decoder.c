@@ -65,7 +65,7 @@ static enum decoded feed_value(struct decoder *decoder, struct text *input) {
         size_t count = min_u64(left, input->length);
         const char *bytes = take(input, count);
         if (value)
-            memcpy(value->data + (value->length - left), bytes, count);
+            blob_fill(value, value->length - left, bytes, count);
         decoder->value_left -= count;
         return DECODED_NOTHING;
     }

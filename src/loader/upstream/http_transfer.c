@@ -121,7 +121,7 @@ static size_t on_body(char *data, size_t size UNUSED, size_t length, void *conte
         return transfer->received <= DISCARD_MAX ? length : 0;
     if (!make_room(transfer, transfer->received))
         return 0;
-    memcpy(transfer->body->data + offset, data, length);
+    blob_fill(transfer->body, offset, data, length);
     return length;
 }
 
