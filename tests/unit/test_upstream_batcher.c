@@ -77,8 +77,8 @@ static void lose(size_t connection) {
 static void set_up(void) {
     base = event_base_new();
     config = (struct cache_config){.pool_size = 2};
-    transport = (struct transport){
-        sizeof(struct batcher_connection), open_fake, add_fake, flush_fake, close_fake};
+    transport = (struct transport){sizeof(struct batcher_connection), open_fake, add_fake,
+                                   flush_fake, close_fake};
     open_count = 0;
     ck_assert(batcher_init(&batcher, base, &config, &transport, NULL));
     submit("a");
