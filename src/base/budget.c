@@ -8,10 +8,6 @@ void budget_set_limit(size_t bytes) {
     STORE_RELAXED(&limit, bytes);
 }
 
-size_t budget_limit(void) {
-    return LOAD_RELAXED(&limit);
-}
-
 bool budget_reserve(size_t bytes) {
     if (atomic_fetch_add(&used, bytes) + bytes <= LOAD_RELAXED(&limit))
         return true;

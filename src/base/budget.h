@@ -6,7 +6,6 @@
 
 /* Unlimited until set. */
 void budget_set_limit(size_t bytes);
-size_t budget_limit(void);
 /* Takes bytes if they fit under the limit. */
 bool budget_reserve(size_t bytes);
 /* Takes bytes whether or not they fit, for memory that is needed to make progress. */

@@ -123,6 +123,7 @@ void output_fill(struct output *output, struct part *placeholder, struct output 
         output->last = reply->last;
     output->copied += reply->copied;
     output->referenced += reply->referenced;
+    output->filled += reply->referenced;
 }
 
 void output_begin(struct output *output, struct arena *arena) {
@@ -173,6 +174,7 @@ void output_consume(struct output *output, size_t bytes) {
     for (struct part *part; (part = output->first) && !part->placeholder;) {
         size_t taken = min_u64(bytes, part->length);
         *(part->blob ? &output->referenced : &output->copied) -= taken;
+        output->filled = min_u64(output->filled, output->referenced);
         bytes -= taken;
         part->data += taken;
         part->length -= taken;

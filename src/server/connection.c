@@ -215,13 +215,12 @@ static bool is_finished(const struct connection *connection) {
                                       (connection->ended && session->state == SESSION_READING));
 }
 
-/* Memory that only the client can release, by sending the rest or by reading; or much that is stuck
- * behind one of its loads. */
+/* Memory that only the client can release, by sending the rest or by reading; or many loaded values
+ * that are stuck behind another. */
 static size_t held_for_client(const struct connection *connection) {
     const struct session *session = &connection->session;
-    size_t unsent = session->output.copied + session->output.referenced;
-    if (connection->blocked || unsent > STUCK_BYTES)
-        return connection->input.length + unsent;
+    if (connection->blocked || session->output.filled > STUCK_BYTES)
+        return connection->input.length + session->output.copied + session->output.referenced;
     return session->state != SESSION_READING
                ? 0
                : connection->input.length +

@@ -127,6 +127,22 @@ def test_replies_that_wait_behind_a_slow_key_do_not_take_the_cache(larder, sourc
         assert stats["buffer_bytes"] < 20 << 20 and not stats["shed_connections"]
 
 
+def test_a_client_with_large_hits_behind_a_slow_key_is_neither_failed_nor_shed(larder, source):
+    gate = source.gate()
+    source.script("/slow", Reply("v", gate=gate))
+    source.script("/quick", "v")
+    server = larder("-m", 64, "--upstream", source.url(),
+                    config="[cache default]\nmemory = 56m\nload_timeout = 2m\n")
+    client = server.connect()
+    client.fill("hit", 3, 900_000)
+    client.send("get slow quick hit0 hit1 hit2\r\n")
+    gate.wait_for()
+    push(server, 20, b"set k 0 0 1000000\r\n" + b"v" * 20_000, seconds=1)
+    wait_until(lambda: server.stats()["shed_connections"], "the stalled writers to be shed")
+    gate.open()
+    assert len(client.values()) == 5
+
+
 def test_values_that_change_size(server):
     client = server.connect()
     for size in (5000, 300_000, 300, 20_000):
