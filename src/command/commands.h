@@ -9,7 +9,7 @@ enum job_state { JOB_BUSY, JOB_WAITING, JOB_DONE };
 struct job {
     /* Does a moment's work. After JOB_WAITING the job sees to it that the session is woken. */
     enum job_state (*step)(struct job *job, struct session *session);
-    /* When it is done, or the session closes. Perhaps outside an epoch. */
+    /* When it is done, or the session closes, which is outside an epoch. */
     void (*end)(struct job *job);
     bool endless;
 };

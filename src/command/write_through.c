@@ -148,8 +148,14 @@ static enum job_state advance(struct job *job, struct session *session) {
 static void end(struct job *job) {
     struct write_through *write = CONTAINER_OF(job, struct write_through, job);
     write->session = NULL;
-    if (write->done || !write->started)
+    struct executor *executor = write->executor;
+    if (write->done) {
         destroy(write);
+    } else if (!write->started) {
+        executor_begin(executor);
+        start(write);
+        executor_end(executor);
+    }
 }
 
 void write_through_begin(struct session *session, struct step *step) {

@@ -127,3 +127,14 @@ def test_a_write_does_not_overtake_its_own_connections_read_of_the_key(text_scen
     assert text_scene.text.set("other", "w") == b"STORED" and written(text_scene) == [("PUT", b"w")]
     gate.open()
     assert client.answers("k") == [b"v"] and client.client.line() == b"DELETED"
+
+
+def test_a_write_that_waits_for_such_a_read_outlives_its_client_too(text_scene):
+    gate = text_scene.origin.gate()
+    text_scene.origin.script("/k", Reply("old", gate=gate))
+    leaver = text_scene.start(write_through="yes").client
+    leaver.send("get k\r\nset k 0 0 3 noreply\r\nnew\r\n")
+    gate.wait_for()
+    leaver.reset()
+    text_scene.wait_for(write_through_success=1)
+    assert written(text_scene) == [("PUT", b"new")] and text_scene.cached("k") == b"new"
