@@ -53,13 +53,13 @@ static const struct shelf *shelf_of(const struct shelf *shelves, size_t count,
 static bool add_shelf(struct catalog *catalog, struct arrangement *arrangement, struct shelf shelf,
                       uint64_t likely_memory, int64_t now) {
     const struct shelf *existing = shelf_of(catalog->shelves, catalog->shelf_count, shelf.owner);
-    if (existing && store_least_memory(existing->store) <= (int64_t)likely_memory) {
+    struct store_config sized = *shelf.config;
+    sized.memory = likely_memory;
+    if (existing && store_suits(existing->store, &sized)) {
         shelf.store = existing->store;
         shelf.applied = existing->applied;
         shelf.given_up = shelf.soft ? existing->given_up : 0;
     } else {
-        struct store_config sized = *shelf.config;
-        sized.memory = likely_memory;
         shelf.store = store_create(&sized, catalog->pool, &catalog->secret,
                                    (struct store_observer){on_change, catalog}, now);
         if (!shelf.store)
@@ -95,14 +95,16 @@ static bool prepare(struct catalog *catalog, const struct config *config,
     return true;
 }
 
+static bool in_use(const struct catalog *catalog, const struct shelf *shelf) {
+    const struct shelf *current = shelf_of(catalog->shelves, catalog->shelf_count, shelf->owner);
+    return current && current->store == shelf->store;
+}
+
 /* Frees an arrangement, with those of its stores that the catalog is not using. */
 static void discard(const struct catalog *catalog, struct arrangement *arrangement) {
-    for (size_t i = 0; i < arrangement->shelf_count; i++) {
-        const struct shelf *current =
-            shelf_of(catalog->shelves, catalog->shelf_count, arrangement->shelves[i].owner);
-        if (!current || current->store != arrangement->shelves[i].store)
+    for (size_t i = 0; i < arrangement->shelf_count; i++)
+        if (!in_use(catalog, &arrangement->shelves[i]))
             store_destroy(arrangement->shelves[i].store);
-    }
     free(arrangement->shelves);
     free(arrangement->caches);
 }
@@ -148,6 +150,7 @@ static bool route(struct catalog *catalog, const struct config *config,
 struct movers {
     const struct catalog *catalog;
     const struct store *from;
+    bool only_fetched;
     size_t count;
     struct entry entries[MOVERS_MAX];
 };
@@ -155,7 +158,8 @@ struct movers {
 static bool pick_mover(void *context, const struct entry *entry) {
     struct movers *movers = context;
     const struct cache *cache = catalog_route(movers->catalog, entry->key);
-    if (cache->id == entry->cache && cache->store == movers->from)
+    if ((cache->id == entry->cache && cache->store == movers->from) ||
+        (movers->only_fetched && !entry->fetched))
         return false;
     INVARIANT(movers->count < MOVERS_MAX);
     if (entry->blob)
@@ -182,6 +186,20 @@ static void put_mover(const struct catalog *catalog, struct entry *entry, int64_
     blob_release(entry->blob);
 }
 
+static void move_from(const struct catalog *catalog, struct store *store, bool only_fetched,
+                      struct movers *movers, int64_t now) {
+    movers->catalog = catalog;
+    movers->from = store;
+    movers->only_fetched = only_fetched;
+    struct store_cursor cursor = {0};
+    for (bool more = true; more; epoch_throttle()) {
+        movers->count = 0;
+        more = store_scan(store, &cursor, now, pick_mover, movers, REMOVED_QUIETLY);
+        for (size_t k = 0; k < movers->count; k++)
+            put_mover(catalog, &movers->entries[k], now);
+    }
+}
+
 static void move_entries(struct catalog *catalog, const struct arrangement *old,
                          struct movers *movers, int64_t now) {
     uint64_t cas_ceiling = 0;
@@ -192,15 +210,10 @@ static void move_entries(struct catalog *catalog, const struct arrangement *old,
     epoch_enter();
     for (size_t i = 0; i < old->shelf_count; i++) {
         struct store *store = old->shelves[i].store;
-        movers->catalog = catalog;
-        movers->from = store;
-        struct store_cursor cursor = {0};
-        for (bool more = true; more; epoch_throttle()) {
-            movers->count = 0;
-            more = store_scan(store, &cursor, now, pick_mover, movers, REMOVED_QUIETLY);
-            for (size_t k = 0; k < movers->count; k++)
-                put_mover(catalog, &movers->entries[k], now);
-        }
+        /* Not all may fit where they go, so entries that have been read go first. */
+        if (!in_use(catalog, &old->shelves[i]))
+            move_from(catalog, store, true, movers, now);
+        move_from(catalog, store, false, movers, now);
         for (uint32_t segment = 0; segment < store_segment_count(store); segment++)
             while (store_maintain(store, segment, now))
                 epoch_throttle();

@@ -70,6 +70,14 @@ int64_t store_least_memory(const struct store *store) {
     return store->segment_count > 1 ? (int64_t)(store->segment_count * SEGMENT_BYTES_LEAST) : 0;
 }
 
+bool store_suits(const struct store *store, const struct store_config *config) {
+    /* A smaller one would have no room for all that is pinned. */
+    if (config->policy == POLICY_NONE && store_leased(store) > config->memory)
+        return true;
+    return store_least_memory(store) <= (int64_t)config->memory &&
+           segments_for(config) < 16 * store->segment_count;
+}
+
 void store_change_memory(struct store *store, int64_t by) {
     quota_change(&store->bytes, by);
 }

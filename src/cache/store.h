@@ -102,6 +102,8 @@ bool store_maintain(struct store *store, uint32_t segment, int64_t now);
 uint32_t store_segment_count(const struct store *store);
 /* Under this limit its segments' part-filled blocks would leave little for entries. */
 int64_t store_least_memory(const struct store *store);
+/* False if these settings call for so many more segments, or fewer, that a new store is better. */
+bool store_suits(const struct store *store, const struct store_config *config);
 
 /* Lowering a limit evicts nothing until store_settle. */
 void store_change_memory(struct store *store, int64_t by);
