@@ -171,9 +171,8 @@ static bool pick_mover(void *context, const struct entry *entry) {
 static void put_mover(const struct catalog *catalog, struct entry *entry, int64_t now) {
     const struct cache *cache = catalog_route(catalog, entry->key);
     bool same_cache = cache->id == entry->cache;
-    /* A connection finds its weak entries through the cache that it wrote them to, and what an
-     * upstream said of a key means nothing to another. */
-    bool kept = same_cache || (!entry->owner && !(entry->marks & ENTRY_ABSENT));
+    /* What an upstream said of a key means nothing to another. */
+    bool kept = same_cache || !(entry->marks & ENTRY_ABSENT);
     if (!same_cache)
         entry->validator.length = 0;
     entry->cache = cache->id;

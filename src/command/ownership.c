@@ -16,6 +16,7 @@ struct member {
 struct ownership {
     struct list link; /* among the executor's orphans */
     uint64_t owner;
+    uint64_t generation; /* the catalog's, when the first member was added */
     size_t count, slots;
     size_t next; /* to be removed */
     struct member members[];
@@ -33,10 +34,20 @@ static bool visit(void *context, const struct entry *entry) {
 }
 
 static bool find_entries(const struct ownership *ownership, const struct member *member,
-                         int64_t now, bool removes) {
+                         const struct executor *executor, bool removes) {
+    const struct catalog *catalog = executor->engine->catalog;
     struct search search = {ownership->owner, removes, false};
-    if (member->cache && member->cache->store)
-        store_scan_hash(member->cache->store, member->hash, now, visit, &search, REMOVED_COLLECTED);
+    if (!member->cache)
+        return false;
+    if (member->cache->store)
+        store_scan_hash(member->cache->store, member->hash, executor->now, visit, &search,
+                        REMOVED_COLLECTED);
+    /* A reload may have moved it. */
+    for (size_t i = 0;
+         ownership->generation != catalog->generation && !search.found && i < catalog->shelf_count;
+         i++)
+        store_scan_hash(catalog->shelves[i].store, member->hash, executor->now, visit, &search,
+                        REMOVED_COLLECTED);
     return search.found;
 }
 
@@ -61,16 +72,17 @@ static bool rebuild(struct session *session) {
     struct ownership *old = session->ownership;
     size_t alive = 0;
     for (size_t i = 0; old && i < old->slots; i++)
-        alive += find_entries(old, &old->members[i], session->executor->now, false);
+        alive += find_entries(old, &old->members[i], session->executor, false);
     size_t slots = SLOTS_LEAST + alive * 2;
     struct ownership *ownership = calloc(1, size_for(slots));
     if (!ownership)
         return false;
     budget_charge(size_for(slots));
     ownership->owner = session->id;
+    ownership->generation = old ? old->generation : session->engine->catalog->generation;
     ownership->slots = slots;
     for (size_t i = 0; old && i < old->slots; i++)
-        if (find_entries(old, &old->members[i], session->executor->now, false))
+        if (find_entries(old, &old->members[i], session->executor, false))
             insert(ownership, old->members[i]);
     if (old)
         destroy(old);
@@ -95,7 +107,7 @@ bool executor_tidy(struct executor *executor) {
     for (unsigned removals = 0; removals < REMOVALS_PER_TURN && !list_empty(&executor->orphans);
          removals++) {
         struct ownership *ownership = CONTAINER_OF(executor->orphans.next, struct ownership, link);
-        find_entries(ownership, &ownership->members[ownership->next], executor->now, true);
+        find_entries(ownership, &ownership->members[ownership->next], executor, true);
         if (++ownership->next == ownership->slots)
             destroy(CONTAINER_OF(list_pop(&executor->orphans), struct ownership, link));
         epoch_throttle();

@@ -158,3 +158,14 @@ def test_a_deep_cut_and_its_undoing_keep_what_is_read_or_pinned(larder, policy):
         assert all(map(client.get, kept))
         assert "reloaded" in server.reload(config(memory))
     assert all(map(client.get, kept))
+
+
+def test_a_weak_entry_follows_its_prefix_and_still_goes_with_its_connection(larder):
+    locks = "[cache {}]\nprefix = {}\nretention = weak\npolicy = none\n".format
+    server = larder(config=locks("locks", "lock:"))
+    holder, rival = server.connect(), server.connect()
+    assert holder.set("lock:job:1", "mine") == b"STORED"
+    assert "reloaded" in server.reload(locks("locks", "lock:") + locks("jobs", "lock:job:"))
+    assert rival.set("lock:job:1", "mine", command="add") == b"NOT_STORED"
+    holder.close()
+    wait_until(lambda: rival.get("lock:job:1") is None, "the entry to go")
