@@ -192,10 +192,14 @@ static void move_from(const struct catalog *catalog, struct store *store, bool o
     movers->only_fetched = only_fetched;
     struct store_cursor cursor = {0};
     for (bool more = true; more; epoch_throttle()) {
+        uint32_t segment = cursor.segment;
         movers->count = 0;
         more = store_scan(store, &cursor, now, pick_mover, movers, REMOVED_QUIETLY);
         for (size_t k = 0; k < movers->count; k++)
             put_mover(catalog, &movers->entries[k], now);
+        /* Each segment gives up its holes and its index before the next is moved. */
+        while (cursor.segment != segment && store_maintain(store, segment, now))
+            epoch_throttle();
     }
 }
 
@@ -213,9 +217,6 @@ static void move_entries(struct catalog *catalog, const struct arrangement *old,
         if (!in_use(catalog, &old->shelves[i]))
             move_from(catalog, store, true, movers, now);
         move_from(catalog, store, false, movers, now);
-        for (uint32_t segment = 0; segment < store_segment_count(store); segment++)
-            while (store_maintain(store, segment, now))
-                epoch_throttle();
     }
     epoch_leave();
 }

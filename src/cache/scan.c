@@ -38,6 +38,7 @@ bool store_scan(struct store *store, struct store_cursor *cursor, int64_t now, s
             segment,
             &index_bucket(index, cursor->bucket + i / BUCKET_SLOTS)->references[i % BUCKET_SLOTS],
             visit, context, cause);
+    room_tidy(segment);
     cursor->bucket += count;
     if (cursor->bucket == index->bucket_count)
         *cursor = (struct store_cursor){.segment = cursor->segment + 1};

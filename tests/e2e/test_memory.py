@@ -187,3 +187,13 @@ def test_gaps_too_small_to_hand_back(larder, config):
     client.fill("ab", 1500, 100_000)
     assert client.get("ab1499") and client.stats()["bytes"] > 100 << 20
     check_peak(server, 256)
+
+
+def test_a_reload_that_moves_a_full_cache_to_another_store(larder):
+    server = larder("-m", 128, config="")
+    client = server.connect()
+    client.fill("k", 500_000, 250)
+    held = client.stats()["curr_items"]
+    assert "reloaded" in server.reload("[cache default]\npolicy = lru\n")
+    assert client.stats()["curr_items"] > 0.9 * held
+    check_peak(server, 128)
