@@ -83,7 +83,9 @@ static void send_upstream(struct write_through *write) {
     struct upstream_request *request = &write->call.request;
     *request = (struct upstream_request){
         .operation = UPSTREAM_DELETE, .key = write->request->key, .ttl = UPSTREAM_NO_TTL};
-    if (write->plan.upstream == UPSTREAM_GETS_VALUE) {
+    bool expired = write->plan.action == PLAN_PUT && entry->deadline <= write->executor->now &&
+                   write->cache->source->driver->keeps_lifetimes;
+    if (write->plan.upstream == UPSTREAM_GETS_VALUE && !expired) {
         request->operation = UPSTREAM_WRITE;
         request->value = entry->blob;
         request->flags = entry->flags;

@@ -168,6 +168,12 @@ def test_a_write_of_unknown_fate_fails_and_is_not_repeated(relayed, relay):
     assert client.set("k", "third") == b"STORED"
 
 
+def test_a_value_written_already_expired_stays_only_where_there_are_no_lifetimes(loading, upstream):
+    client = loading(upstream.config(WRITE_THROUGH)).connect()
+    assert client.set("k", "old") == client.set("k", "new", ttl=-1) == b"STORED"
+    assert client.get("k") == (None if isinstance(upstream, (Memcached, Redis)) else b"new")
+
+
 def test_a_restart_costs_no_failure(loading, upstream):
     server = loading(upstream.config())
     client = server.connect()

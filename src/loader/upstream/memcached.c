@@ -166,6 +166,7 @@ static struct upstream_client *memcached_open(struct event_base *base,
 
 const struct upstream_driver memcached_driver = {
     .scheme = "memcached",
+    .keeps_lifetimes = true,
     .check = memcached_check,
     .open = memcached_open,
     .submit = batcher_submit,

@@ -246,6 +246,7 @@ static struct upstream_client *redis_open(struct event_base *base,
 
 const struct upstream_driver redis_driver = {
     .scheme = "redis",
+    .keeps_lifetimes = true,
     .check = redis_check,
     .open = redis_open,
     .submit = batcher_submit,

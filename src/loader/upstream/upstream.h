@@ -52,6 +52,7 @@ struct upstream_client;
 
 struct upstream_driver {
     const char *scheme;
+    bool keeps_lifetimes; /* a write's ttl ends the value there too */
     /* Checks the URL and the other settings without using the network. */
     bool (*check)(const struct cache_config *config, struct error *error);
     /* Connects to nothing yet. `config` outlives the client. NULL means out of memory. */
