@@ -2,16 +2,17 @@
 
 enum { LEAST_DELAY = 1000, LIFETIME_SHARE = 20 };
 
-static int64_t due_for(const struct entry *entry) {
+static int64_t due_for(const struct segment *segment, const struct entry *entry) {
     int64_t end = entry_end(entry);
-    if (end == CLOCK_NEVER)
-        return CLOCK_NEVER;
+    /* A store that cannot evict may be refusing writes for want of this room. */
+    if (end == CLOCK_NEVER || segment->store->policy == POLICY_NONE)
+        return end;
     return clock_after(end, max_i64(LEAST_DELAY, (end - entry->accessed) / LIFETIME_SHARE));
 }
 
 void expiry_schedule(struct segment *segment, uint32_t reference, const struct entry *entry) {
     uint32_t number = blocks_number(reference);
-    int64_t due = due_for(entry);
+    int64_t due = due_for(segment, entry);
     if (due < segment->blocks.table[number].due)
         wheel_schedule(&segment->wheel, segment->blocks.table, number, due);
 }
@@ -36,7 +37,7 @@ bool expiry_run(struct segment *segment) {
         struct entry entry;
         item_decode(item, segment->now, &entry);
         if (entry_end(&entry) > segment->now)
-            next_due = min_i64(next_due, due_for(&entry));
+            next_due = min_i64(next_due, due_for(segment, &entry));
         else
             segment_remove(segment, reference, segment_hash(segment, item), REMOVED_EXPIRED);
     }

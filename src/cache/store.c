@@ -66,6 +66,10 @@ uint32_t store_segment_count(const struct store *store) {
     return store->segment_count;
 }
 
+enum policy store_policy(const struct store *store) {
+    return store->policy;
+}
+
 int64_t store_least_memory(const struct store *store) {
     return store->segment_count > 1 ? (int64_t)(store->segment_count * SEGMENT_BYTES_LEAST) : 0;
 }

@@ -100,6 +100,7 @@ enum { STORE_HEATS = 4 }; /* 0 is the hottest, and each entry has exactly one */
 /* Expires, cleans and shrinks one segment for a moment. Returns true if it has more to do. */
 bool store_maintain(struct store *store, uint32_t segment, int64_t now);
 uint32_t store_segment_count(const struct store *store);
+enum policy store_policy(const struct store *store);
 /* Under this limit its segments' part-filled blocks would leave little for entries. */
 int64_t store_least_memory(const struct store *store);
 /* False if these settings call for so many more segments, or fewer, that a new store is better. */

@@ -168,6 +168,11 @@ static bool settle_loader(struct reading *reading, struct cache_config *cache) {
         cache->load_wait = cache->load_timeout;
     if (!given(reading, named(SCOPE_CACHE, "max_load_size")))
         cache->max_load_size = max_u64(cache->max_load_size, reading->config->max_item_size);
+    const struct store_config *store = cache->own_store ? &cache->store : &reading->config->store;
+    if (cache->negative_ttl && store->policy == POLICY_NONE &&
+        !config_notice(reading->config, reading->error,
+                       "[cache %s]: negative_ttl has no effect with policy = none", cache->name))
+        return false;
     if (cache->expire_after_write == 0 || cache->refresh_after_write < cache->expire_after_write)
         return true;
     return config_notice(reading->config, reading->error,

@@ -83,7 +83,8 @@ static void store_value(struct site *site, struct flight *flight) {
 static void store_absence(struct site *site) {
     int64_t ttl = site->cache->config->negative_ttl;
     store_remove(&site->transaction, REMOVED_EXPLICIT);
-    if (!ttl)
+    /* Nothing could evict it to make room for a value. */
+    if (!ttl || store_policy(site->cache->store) == POLICY_NONE)
         return;
     /* A removal and a put, because the old value is not replaced by anything a client can see. */
     const struct probe *probe = site->transaction.probe;

@@ -206,3 +206,17 @@ def test_setting_the_wall_clock_changes_no_lifetime(larder, days):
     assert client.get("relative") == client.get("absolute") == b"v"
     server.advance(500)
     assert client.get("relative") is client.get("absolute") is None
+
+
+def test_not_founds_take_no_room_in_a_cache_that_cannot_evict(text_scene):
+    client = text_scene.start(negative_ttl="1h", max_items=2, policy="none")
+    assert [client.get(key) for key in "abc"] == [None] * 3 and client.set("real", "v")
+    assert "negative_ttl has no effect" in text_scene.server.log()
+
+
+def test_a_cache_that_cannot_evict_has_its_room_back_as_entries_expire(larder):
+    server = larder("-M", "--max-items", 1)
+    client = server.connect()
+    assert client.set("a", "v", ttl=36_000) == b"STORED"
+    server.advance(36_000)
+    wait_until(lambda: client.set("b", "v") == b"STORED", "room")
