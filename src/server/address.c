@@ -24,6 +24,14 @@ static bool split(const char *address, char host[NI_MAXHOST], int64_t *port) {
                       *port <= UINT16_MAX);
 }
 
+bool address_check(const char *address, struct error *error) {
+    char host[NI_MAXHOST];
+    int64_t port = 0;
+    return split(address, host, &port) ||
+           error_set(error, "cannot listen on %s: expected host, host:port or [host]:port",
+                     address);
+}
+
 unsigned address_port(int descriptor, int *family) {
     union {
         struct sockaddr any;
@@ -83,8 +91,7 @@ bool address_listen(const char *address, int64_t default_port, int backlog, bool
     char host[NI_MAXHOST];
     int64_t port = default_port;
     if (!split(address, host, &port))
-        return error_set(error, "cannot listen on %s: expected host, host:port or [host]:port",
-                         address);
+        return address_check(address, error);
     if (!port)
         return true;
     char service[TEXT_U64_MAX + 1];

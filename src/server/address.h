@@ -12,6 +12,8 @@ typedef bool socket_taker(void *context, int descriptor, const char *name, struc
  * this machine does not have. */
 bool address_listen(const char *address, int64_t default_port, int backlog, bool optional,
                     socket_taker *take, void *context, struct error *error);
+/* Checks only how it is written. */
+bool address_check(const char *address, struct error *error);
 /* Replaces a socket file that nobody is listening on. */
 bool address_listen_unix(const char *path, unsigned mode, int backlog, socket_taker *take,
                          void *context, struct error *error);

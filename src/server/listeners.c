@@ -143,15 +143,16 @@ static bool add_listener(void *context, int descriptor, const char *name, struct
     return true;
 }
 
-static struct listener model_for(struct listeners *listeners) {
-    const struct config *config = engine_config(listeners->engine);
+static struct listener model_for(struct listeners *listeners, const struct config *config) {
     return (struct listener){.listeners = listeners,
                              .tls_mode = config->tls.enabled ? TLS_AS_CONFIGURED : TLS_OFF,
                              .binding = config->protocol};
 }
 
-/* Reads memcached's prefixes, as in "notls:proto[ascii]:127.0.0.1:11212". */
-static bool open_address(struct listeners *listeners, const char *written, struct error *error) {
+/* Reads memcached's prefixes, as in "notls:proto[ascii]:127.0.0.1:11212", into the model. Returns
+ * the address after them, or NULL. */
+static const char *read_prefixes(const struct config *config, const char *written,
+                                 struct listener *model, struct error *error) {
     static const struct {
         const char *text;
         int tls_mode, binding; /* -1 to leave as it is */
@@ -163,30 +164,47 @@ static bool open_address(struct listeners *listeners, const char *written, struc
         {"proto[binary]:", -1, BINDING_BINARY},
         {"proto[negotiating]:", -1, BINDING_AUTO},
     };
-    const struct config *config = engine_config(listeners->engine);
-    struct listener model = model_for(listeners);
     const char *address = written;
     for (size_t i = 0; i < COUNT_OF(prefixes); i++) {
         if (!text_starts_with(text_of(address), text_of(prefixes[i].text)))
             continue;
         address += strlen(prefixes[i].text);
         if (prefixes[i].tls_mode >= 0)
-            model.tls_mode = (enum tls_mode)prefixes[i].tls_mode;
+            model->tls_mode = (enum tls_mode)prefixes[i].tls_mode;
         if (prefixes[i].binding >= 0)
-            model.binding = (enum binding)prefixes[i].binding;
+            model->binding = (enum binding)prefixes[i].binding;
     }
-    if (model.tls_mode != TLS_OFF && !config->tls.enabled)
-        return error_set(error, "cannot listen on %s: TLS is off; turn it on with -Z", written);
-    if (listeners->engine->credentials && model.binding != config->protocol)
-        return error_set(error, "cannot listen on %s: that protocol has no way to log in", written);
-    return address_listen(address, config->port, (int)config->backlog,
-                          strcmp(address, "::") == 0 && config->listen.count > 1, add_listener,
-                          &model, error);
+    if (model->tls_mode != TLS_OFF && !config->tls.enabled)
+        error_set(error, "cannot listen on %s: TLS is off; turn it on with -Z", written);
+    else if ((config->sasl || config->auth_file) && model->binding != config->protocol)
+        error_set(error, "cannot listen on %s: that protocol has no way to log in", written);
+    else
+        return address;
+    return NULL;
+}
+
+bool listeners_check(const struct config *config, struct error *error) {
+    for (size_t i = 0; i < config->listen.count; i++) {
+        struct listener model = model_for(NULL, config);
+        const char *address = read_prefixes(config, config->listen.items[i], &model, error);
+        if (!address || !address_check(address, error))
+            return false;
+    }
+    return true;
+}
+
+static bool open_address(struct listeners *listeners, const char *written, struct error *error) {
+    const struct config *config = engine_config(listeners->engine);
+    struct listener model = model_for(listeners, config);
+    const char *address = read_prefixes(config, written, &model, error);
+    return address && address_listen(address, config->port, (int)config->backlog,
+                                     strcmp(address, "::") == 0 && config->listen.count > 1,
+                                     add_listener, &model, error);
 }
 
 bool listeners_open_tcp(struct listeners *listeners, struct error *error) {
     const struct config *config = engine_config(listeners->engine);
-    struct listener model = model_for(listeners);
+    struct listener model = model_for(listeners, config);
     if (config->unix_socket)
         return true;
     for (size_t i = 0; i < config->listen.count; i++)
@@ -202,7 +220,7 @@ bool listeners_open_tcp(struct listeners *listeners, struct error *error) {
 
 bool listeners_open_unix(struct listeners *listeners, struct error *error) {
     const struct config *config = engine_config(listeners->engine);
-    struct listener model = model_for(listeners);
+    struct listener model = model_for(listeners, config);
     return !config->unix_socket ||
            address_listen_unix(config->unix_socket, (unsigned)config->unix_mask,
                                (int)config->backlog, add_listener, &model, error);

@@ -15,6 +15,8 @@ struct listeners {
     int64_t paused_at_us;
 };
 
+/* Checks how the addresses are written, without using the network. */
+bool listeners_check(const struct config *config, struct error *error);
 /* The caller sets the first four fields and initialises `all`. */
 bool listeners_open_tcp(struct listeners *listeners, struct error *error);
 /* Apart, so that the file belongs to the user that larder has become. */

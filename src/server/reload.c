@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "server/address.h"
 #include "server/process.h"
 #include "server/server.h"
 
@@ -25,7 +26,9 @@ static bool prepare(const struct config *config, struct prepared *prepared, stru
 
 bool server_check(const struct config *config, struct error *error) {
     struct prepared prepared;
-    if (!prepare(config, &prepared, error))
+    if (!listeners_check(config, error) ||
+        (config->admin && !address_check(config->admin, error)) ||
+        !prepare(config, &prepared, error))
         return false;
     credentials_destroy(prepared.credentials);
     SSL_CTX_free(prepared.certificates);

@@ -114,6 +114,9 @@ def test_no_increment_is_lost_while_reloads_move_the_counter(larder):
     ("[cache a]\nprefix = a\nupstream = http://127.0.0.1:1/{id}\n", 0, "valid"),
     ("[cache a]\nprefix = a\nupstream = http://{id}/\n", 64, "[cache a]"),
     ("[server]\nauth_file = absent\n", 64, "absent"),
+    ("[server]\nlisten = 127.0.0.1:abc\n", 64, "expected host"),
+    ("[server]\nlisten = mtls:127.0.0.1\n", 64, "TLS is off"),
+    ("[server]\nadmin = 127.0.0.1:99999\n", 64, "expected host"),
 ])
 def test_check_config_checks_without_starting(tmp_path, text, status, said):
     path = tmp_path / "larder.conf"
