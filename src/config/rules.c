@@ -149,6 +149,8 @@ static bool settle_cache_store(struct reading *reading, struct cache_config *cac
     cache->own_store = first_given(reading, TRAIT_STORE) || cache->retention == RETENTION_SOFT;
     if (!given(reading, named(SCOPE_CACHE, "policy")) && cache->own_store)
         cache->store.policy = shared->policy;
+    if (!given(reading, named(SCOPE_CACHE, "max_items")) && cache->own_store)
+        cache->store.max_items = shared->max_items;
     if (cache->retention == RETENTION_SOFT && cache->store.policy == POLICY_NONE)
         return reading_fail(reading, blame(reading, SCOPE_CACHE, "retention"),
                             "soft gives entries up, which policy = none forbids");

@@ -155,3 +155,9 @@ def test_disabling_flush_forbids_delete_prefix(larder):
     client.set("k", "v")
     assert client.ask("delete_prefix k") == b"CLIENT_ERROR delete_prefix not allowed"
     assert client.get("k") == b"v"
+
+
+def test_a_store_of_its_own_does_not_escape_the_servers_max_items(larder):
+    client = larder("--max-items", 10, config="[cache default]\npolicy = lru\n").connect()
+    client.fill("k", 100, 1)
+    assert client.stats()["curr_items"] == 10

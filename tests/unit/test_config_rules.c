@@ -40,7 +40,7 @@ START_TEST(unset_limits_follow_the_ones_they_depend_on) {
 }
 END_TEST
 
-START_TEST(a_store_of_its_own_inherits_only_the_policy) {
+START_TEST(a_store_of_its_own_inherits_only_the_policy_and_max_items) {
     const struct config *config =
         LOADED(.flags = WORDS("--policy=lru", "--max-items=5"),
                .file = CACHE_A "retention = soft\n" CACHE_B "policy = tinylfu\nmemory = 25%");
@@ -48,7 +48,7 @@ START_TEST(a_store_of_its_own_inherits_only_the_policy) {
     ck_assert(!caches[0].own_store && caches[1].own_store && caches[2].own_store);
     ck_assert_int_eq(caches[1].store.policy, POLICY_LRU);
     ck_assert_uint_eq(caches[1].store.memory, 0);
-    ck_assert_uint_eq(caches[1].store.max_items, 0);
+    ck_assert_uint_eq(caches[1].store.max_items, 5);
     ck_assert_int_eq(caches[2].store.policy, POLICY_TINYLFU);
     ck_assert_uint_eq(caches[2].store.memory, 16 * MIB);
 }
@@ -174,7 +174,7 @@ void suite_fill(TCase *tests) {
                         COUNT_OF(conflicts));
     tcase_add_test(tests, the_default_cache_comes_first_and_has_the_loaders_defaults);
     tcase_add_test(tests, unset_limits_follow_the_ones_they_depend_on);
-    tcase_add_test(tests, a_store_of_its_own_inherits_only_the_policy);
+    tcase_add_test(tests, a_store_of_its_own_inherits_only_the_policy_and_max_items);
     tcase_add_test(tests, shares_may_take_everything_only_if_every_cache_has_one);
     tcase_add_test(tests, a_refresh_that_cannot_happen_is_noticed);
     tcase_add_test(tests, caches_are_limited_in_number_and_length_of_name);
