@@ -90,7 +90,8 @@ def test_connections_beyond_the_limit_are_refused(capped):
 
 @pytest.mark.parametrize("mebibytes", [29, 31.25, 31.75])
 def test_a_value_near_its_caches_size_is_refused_or_kept(larder, mebibytes):
-    client = larder("-m", 256, "-I", "32m", config="[cache a]\nprefix = a\nmemory = 32m\n").connect()
+    server = larder("-m", 256, "-I", "32m", config="[cache a]\nprefix = a\nmemory = 32m\n")
+    client = server.connect()
     client.fill("a", 2000, 10)
     reply = client.set("a", b"v" * int(mebibytes * 2**20))
     if mebibytes < 30:

@@ -116,7 +116,8 @@ def test_replies_that_wait_behind_a_slow_key_do_not_take_the_cache(larder, sourc
                     config="[cache default]\nmax_loads = 4\nload_timeout = 2m\n")
     client = server.connect()
     for number in range(count):
-        server.connect().send("get slow" + "".join(f" {number}-{key}" for key in range(100)) + "\r\n")
+        keys = " ".join(f"{number}-{key}" for key in range(100))
+        server.connect().send(f"get slow {keys}\r\n")
     wait_until(lambda: client.stats()["get_misses"] == 101 * count, "every key to be asked for")
     gate.open()
     wait_until(lambda: (stats := client.stats())["load_success"] + stats["load_failure"]

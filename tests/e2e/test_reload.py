@@ -152,8 +152,8 @@ def test_memory_cut_to_a_sliver_still_holds_entries(larder):
 @pytest.mark.parametrize("policy", ["tinylfu", "none"])
 def test_a_deep_cut_and_its_undoing_keep_what_is_read_or_pinned(larder, policy):
     def config(memory):
-        return f"[server]\nmemory = 512m\n[cache a]\nprefix = a\npolicy = {policy}\nmemory = {memory}"
-    server = larder(config=config("256m"))
+        return f"[cache a]\nprefix = a\npolicy = {policy}\nmemory = {memory}"
+    server = larder("-m", 512, config=config("256m"))
     client = server.connect()
     client.fill("a", 1000, 20_000)
     kept = [f"a{number}" for number in range(1000 if policy == "none" else 50)]

@@ -59,6 +59,12 @@ static void toggle(UNUSED int number) {
     failing = !failing;
 }
 
+/* The code that writes coverage data is wrapped too, and does not check. */
+__attribute__((destructor)) static void stop_failing(void) {
+    fail_at = 0;
+    failing = false;
+}
+
 __attribute__((constructor)) static void set_up(void) {
     const char *number = getenv("LARDER_TEST_FAIL_AT");
     fail_at = number ? strtoull(number, NULL, 10) : 0;
