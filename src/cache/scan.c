@@ -2,6 +2,9 @@
 #include "cache/room.h"
 
 enum { SCAN_BUCKETS = 32, HOT_FREQUENCY = 3 };
+/* A prime above any bucket count, so every bucket is visited once. Keys taken in the order of their
+ * hashes would pile up in one corner of a smaller index that they are moved to. */
+#define SCAN_STRIDE UINT64_C(2654435761)
 
 static void visit_slot(struct segment *segment, const _Atomic uint32_t *slot, store_visitor *visit,
                        void *context, enum entry_change cause) {
@@ -27,17 +30,20 @@ bool store_scan(struct store *store, struct store_cursor *cursor, int64_t now, s
         cursor->bucket = 0;
     cursor->generation = segment->generation;
     uint32_t count = (uint32_t)min_u64(SCAN_BUCKETS, index->bucket_count - cursor->bucket);
+    const struct bucket *buckets[SCAN_BUCKETS];
+    for (uint32_t i = 0; i < count; i++) {
+        buckets[i] = index_bucket(
+            index, (uint32_t)((cursor->bucket + i) * SCAN_STRIDE % index->bucket_count));
+        __builtin_prefetch(buckets[i]);
+    }
     for (uint32_t i = 0; i < count * BUCKET_SLOTS; i++) {
-        uint32_t reference = LOAD_RELAXED(
-            &index_bucket(index, cursor->bucket + i / BUCKET_SLOTS)->references[i % BUCKET_SLOTS]);
+        uint32_t reference = LOAD_RELAXED(&buckets[i / BUCKET_SLOTS]->references[i % BUCKET_SLOTS]);
         if (reference)
             __builtin_prefetch(segment_item(segment, reference));
     }
     for (uint32_t i = 0; i < count * BUCKET_SLOTS; i++)
-        visit_slot(
-            segment,
-            &index_bucket(index, cursor->bucket + i / BUCKET_SLOTS)->references[i % BUCKET_SLOTS],
-            visit, context, cause);
+        visit_slot(segment, &buckets[i / BUCKET_SLOTS]->references[i % BUCKET_SLOTS], visit,
+                   context, cause);
     room_tidy(segment);
     cursor->bucket += count;
     if (cursor->bucket == index->bucket_count)
