@@ -136,5 +136,5 @@ def test_a_write_that_waits_for_such_a_read_outlives_its_client_too(text_scene):
     leaver.send("get k\r\nset k 0 0 3 noreply\r\nnew\r\n")
     gate.wait_for()
     leaver.reset()
-    text_scene.wait_for(write_through_success=1)
-    assert written(text_scene) == [("PUT", b"new")] and text_scene.cached("k") == b"new"
+    wait_until(lambda: text_scene.cached("k") == b"new", "the write to reach the cache")
+    assert written(text_scene) == [("PUT", b"new")]
