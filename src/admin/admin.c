@@ -7,10 +7,10 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "admin/http_limits.h"
 #include "admin/metrics.h"
 #include "admin/page.h"
 #include "admin/status.h"
-#include "admin/visitors.h"
 #include "base/log.h"
 #include "server/address.h"
 
@@ -21,7 +21,7 @@ struct admin {
     struct event_base *base;
     struct evhttp *http;
     struct event *tick;
-    struct visitors visitors;
+    struct http_limits limits;
     struct history history;
     char policy[PAGE_POLICY_MAX];
 };
@@ -116,7 +116,7 @@ static void resume_accepting(struct evhttp_bound_socket *bound, UNUSED void *arg
 static void on_tick(UNUSED evutil_socket_t descriptor, UNUSED short what, void *argument) {
     struct admin *admin = argument;
     int64_t now = clock_now();
-    visitors_sweep(&admin->visitors, now);
+    http_limits_enforce(&admin->limits, now);
     evhttp_foreach_bound_socket(admin->http, resume_accepting, NULL);
     history_record(&admin->history, admin->engine, now);
 }
@@ -146,9 +146,9 @@ static bool set_up(struct admin *admin, struct error *error) {
         !page_policy(admin->policy))
         return error_set(error, "out of memory");
     evhttp_set_allowed_methods(admin->http, UINT16_MAX); /* so that on_request can say why not */
-    evhttp_set_max_headers_size(admin->http, VISITOR_REQUEST_MAX);
-    evhttp_set_max_body_size(admin->http, VISITOR_REQUEST_MAX);
-    evhttp_set_bevcb(admin->http, visitors_admit, &admin->visitors);
+    evhttp_set_max_headers_size(admin->http, HTTP_REQUEST_MAX);
+    evhttp_set_max_body_size(admin->http, HTTP_REQUEST_MAX);
+    evhttp_set_bevcb(admin->http, http_limits_admit, &admin->limits);
     evhttp_set_gencb(admin->http, on_request, admin);
     history_record(&admin->history, admin->engine, clock_now());
     return address_listen(engine_config(admin->engine)->admin, DEFAULT_PORT, BACKLOG, false,
@@ -177,7 +177,7 @@ bool admin_open(struct admin **admin, struct engine *engine, struct event_base *
 void admin_close(struct admin *admin) {
     if (!admin)
         return;
-    visitors_sweep(&admin->visitors, CLOCK_NEVER);
+    http_limits_enforce(&admin->limits, CLOCK_NEVER);
     if (admin->http)
         evhttp_free(admin->http);
     if (admin->tick)

@@ -4,9 +4,9 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "base/allocator.h"
-#include "base/budget.h"
 #include "loader/source.h"
+#include "memory/allocator.h"
+#include "memory/budget.h"
 
 enum { NAME_MAX_LENGTH = 96, HELP_MAX = 160, MICROSECONDS = 1000000 };
 

@@ -2,8 +2,8 @@
 
 #include <inttypes.h>
 
-#include "command/report.h"
 #include "config/encoding.h"
+#include "monitor/report.h"
 
 struct json_report {
     struct report report;

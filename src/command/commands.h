@@ -35,7 +35,7 @@ void write_conclude(struct session *session, const struct cache *cache, uint64_t
                     const struct request *request, const struct result *result);
 
 /* sweep.c */
-void sweep_prefix(struct session *session, const struct request *request);
+void delete_prefix_begin(struct session *session, const struct request *request);
 
 /* dump.c */
 enum { SLAB_CLASSES = 64 }; /* that clients may ask for */
@@ -47,8 +47,8 @@ void dump_begin(struct session *session, enum dump_format format, uint64_t limit
 void write_through_begin(struct session *session, struct step *step);
 
 /* ownership.c: the weak entries that a session has written. */
-bool ownership_add(struct session *session, const struct cache *cache, uint64_t hash);
-void ownership_give_up(struct session *session);
+bool weak_keys_add(struct session *session, const struct cache *cache, uint64_t hash);
+void weak_keys_give_up(struct session *session);
 
 /* control.c: everything that names no key. */
 void control_execute(struct session *session, const struct request *request);

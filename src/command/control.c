@@ -4,7 +4,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
-#include "cache/shares.h"
+#include "catalog/memory_limits.h"
 #include "command/commands.h"
 
 enum { VERBOSITY_MAX = 2, MEMLIMIT_LEAST = 8, MEMLIMIT_MOST = 1000000000 };
@@ -28,7 +28,7 @@ static void set_verbosity(struct session *session, const struct request *request
 
 static const char *objection_to(const struct catalog *catalog, uint32_t mebibytes) {
     return mebibytes > MEMLIMIT_MOST ? "input value is megabytes not bytes"
-                                     : shares_objection(catalog, mebibytes * MIB);
+                                     : memory_limits_objection(catalog, mebibytes * MIB);
 }
 
 static void set_memory_limit(struct session *session, const struct request *request) {
@@ -45,7 +45,7 @@ static void set_memory_limit(struct session *session, const struct request *requ
         snprintf(line, sizeof line, "MEMLIMIT_ADJUST_FAILED %s", objection);
         control_say(session, request, line);
     } else {
-        shares_set_memory(engine->catalog, mebibytes * MIB);
+        memory_limits_set_memory(engine->catalog, mebibytes * MIB);
         engine_restart_sizing(engine);
         log_line(LOG_VERBOSE, "memory limit set to %u MiB", mebibytes);
         control_say(session, request, "OK");
@@ -171,7 +171,7 @@ static const struct {
 } controls[] = {
     {"cache_memlimit", set_memory_limit},
     {"debugtime", move_clock},
-    {"delete_prefix", sweep_prefix},
+    {"delete_prefix", delete_prefix_begin},
     {"lru", tune_lru},
     {"lru_crawler", crawler},
     {"refresh", read_refresh},

@@ -2,7 +2,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "command/plan.h"
+#include "command/key_operations.h"
 
 #define CACHEDUMP_BYTES_MAX (2 * MIB)
 

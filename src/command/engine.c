@@ -55,7 +55,7 @@ struct engine *engine_create(struct config *config, struct error *error) {
                               .started = clock_now(),
                               .crawler_enabled = true,
                               .flush_lock = PTHREAD_MUTEX_INITIALIZER};
-    peers_init(&engine->peers);
+    connection_list_init(&engine->peers);
     if (create_parts(engine, config, error))
         return engine;
     engine_destroy(engine);

@@ -2,12 +2,12 @@
  * commands. Any thread may use it; pointers change only while the workers are paused. */
 #pragma once
 #include "command/credentials.h"
-#include "command/detail.h"
-#include "command/hotkeys.h"
-#include "command/peers.h"
-#include "command/sizing.h"
-#include "command/watch.h"
 #include "loader/loader.h"
+#include "monitor/connection_list.h"
+#include "monitor/hotkeys.h"
+#include "monitor/prefix_counts.h"
+#include "monitor/sizing.h"
+#include "monitor/watch.h"
 
 /* X(constant, name, kind, help). `stats` and /metrics follow from this. */
 #define SERVER_COUNTERS(X)                                                                         \
@@ -64,7 +64,7 @@ struct engine {
     _Alignas(CACHE_LINE) _Atomic uint64_t connections;
     _Atomic uint64_t sessions_begun;
     _Atomic uint64_t evicted_idle_seconds; /* of a recently evicted entry */
-    struct peers peers;
+    struct connection_list peers;
     pthread_mutex_t flush_lock;
 };
 

@@ -1,9 +1,9 @@
 /* Reads: a hit, which takes no lock, and a miss, which may wait for the loader. */
 #include <stdlib.h>
 
-#include "base/budget.h"
 #include "base/log.h"
-#include "command/plan.h"
+#include "command/key_operations.h"
+#include "memory/budget.h"
 
 /* With the waiter and the placeholder that go with it. */
 #define PENDING_CHARGE (sizeof(struct pending_read) + 128)

@@ -1,6 +1,6 @@
-#include "base/budget.h"
-#include "cache/shares.h"
+#include "catalog/memory_limits.h"
 #include "command/commands.h"
+#include "memory/budget.h"
 
 /* How much output makes a session stop. With loads pending it goes further, to find the misses
  * that can load beside them. */
@@ -29,7 +29,7 @@ void executor_begin(struct executor *executor) {
 }
 
 void executor_end(struct executor *executor) {
-    shares_settle(executor->engine->catalog, executor->now);
+    memory_limits_settle(executor->engine->catalog, executor->now);
     epoch_leave();
     epoch_throttle();
 }
@@ -44,19 +44,19 @@ void session_open(struct session *session, struct executor *executor, enum bindi
     session->wake = wake;
     session->id = ++engine->sessions_begun;
     list_init(&session->loads);
-    peers_add(&engine->peers, &session->peer);
+    connection_list_add(&engine->peers, &session->peer);
     watch_connection(engine->watch, &session->peer, NULL);
 }
 
 void session_close(struct session *session, const char *reason) {
     watch_connection(session->engine->watch, &session->peer, reason);
-    peers_remove(&session->engine->peers, &session->peer);
+    connection_list_remove(&session->engine->peers, &session->peer);
     if (session->job)
         session->job->end(session->job);
     if (session->timer)
         event_free(session->timer);
     read_abandon_all(session);
-    ownership_give_up(session);
+    weak_keys_give_up(session);
     request_release(session->receiving);
     output_clear(&session->output);
 }
@@ -139,7 +139,7 @@ static bool begin_body(struct session *session, struct step *step) {
         session->receiving->blob = blob;
         session->receiving->value.data = blob->data;
         session->received = 0;
-        shares_settle(session->engine->catalog, now);
+        memory_limits_settle(session->engine->catalog, now);
     } else {
         blob_release(blob);
         if (!session->starved_since)

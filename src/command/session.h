@@ -60,7 +60,7 @@ struct session {
     struct event *timer;
     int64_t starved_since; /* when a body first found no memory; 0 if none is waiting */
     uint64_t id;
-    struct ownership *ownership;
+    struct weak_keys *weak_keys;
     struct peer peer;
 };
 
@@ -70,7 +70,7 @@ void executor_init(struct executor *executor, struct engine *engine, unsigned in
 void executor_begin(struct executor *executor);
 void executor_end(struct executor *executor);
 /* Does a moment's background work. Returns true if there is more. Inside executor_begin. */
-bool executor_tidy(struct executor *executor);
+bool weak_keys_remove_orphans(struct executor *executor);
 
 /* The caller has filled in `peer`, and zeroed the rest. */
 void session_open(struct session *session, struct executor *executor, enum binding binding,

@@ -2,7 +2,7 @@
 #include <stdlib.h>
 
 #include "command/commands.h"
-#include "command/report.h"
+#include "monitor/report.h"
 
 struct client_report {
     struct report report;

@@ -1,5 +1,5 @@
 /* Carries out requests that change a key, and counts them. */
-#include "command/plan.h"
+#include "command/key_operations.h"
 
 static void put(struct plan *plan, struct transaction *transaction, const struct executor *executor,
                 const struct cache *cache) {
@@ -20,7 +20,7 @@ static void put(struct plan *plan, struct transaction *transaction, const struct
 void plan_carry_out(struct plan *plan, struct executor *executor, struct session *owner,
                     struct cache *cache, const struct probe *probe, const struct request *request) {
     bool weak = cache->config->retention == RETENTION_WEAK;
-    bool owned = weak && owner && ownership_add(owner, cache, probe->hash);
+    bool owned = weak && owner && weak_keys_add(owner, cache, probe->hash);
     struct stripe *stripe =
         cache->source ? loader_begin_write(executor->engine->loader, probe) : NULL;
     struct transaction transaction;

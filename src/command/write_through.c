@@ -4,13 +4,13 @@
  * leaves the cache. It outlives its connection. */
 #include <stdlib.h>
 
-#include "command/plan.h"
+#include "command/key_operations.h"
 #include "loader/source.h"
-#include "loader/turn.h"
+#include "loader/write_order.h"
 
 struct write_through {
     struct job job;
-    struct turn turn;
+    struct write_ticket ticket;
     struct call call;
     struct executor *executor;
     struct session *session; /* NULL once it has closed */
@@ -39,12 +39,12 @@ static void finish(struct write_through *write, const struct request *request) {
     if (!request && write->plan.action == PLAN_PUT && write->plan.kind == PUT_WRITE)
         cache_stamp(write->cache, &write->plan.entry, write->executor->now);
     plan_carry_out(&write->plan, write->executor, write->session, write->cache, &probe, request);
-    turn_release(&write->turn);
+    write_order_leave(&write->ticket);
     write->done = true;
     if (write->session) {
         write->session->wake(write->session);
     } else {
-        write_conclude(NULL, write->cache, write->turn.hash, write->request, &write->plan.result);
+        write_conclude(NULL, write->cache, write->ticket.hash, write->request, &write->plan.result);
         destroy(write);
     }
 }
@@ -121,7 +121,7 @@ static void proceed(struct write_through *write) {
 }
 
 static void on_turn(struct message *message) {
-    struct write_through *write = CONTAINER_OF(message, struct write_through, turn.granted);
+    struct write_through *write = CONTAINER_OF(message, struct write_through, ticket.granted);
     struct executor *executor = write->executor;
     executor_begin(executor);
     proceed(write);
@@ -132,7 +132,7 @@ static void start(struct write_through *write) {
     locate(write);
     write->started = true;
     write->give_up_at_us = clock_microseconds() + write->cache->config->load_timeout * 1000;
-    if (turn_take(&write->turn, on_turn))
+    if (write_order_enter(&write->ticket, on_turn))
         proceed(write);
 }
 
@@ -143,7 +143,7 @@ static enum job_state advance(struct job *job, struct session *session) {
             start(write);
         return JOB_WAITING;
     }
-    write_conclude(session, write->cache, write->turn.hash, write->request, &write->plan.result);
+    write_conclude(session, write->cache, write->ticket.hash, write->request, &write->plan.result);
     return JOB_DONE;
 }
 
@@ -168,7 +168,7 @@ void write_through_begin(struct session *session, struct step *step) {
         return;
     }
     write->job = (struct job){.step = advance, .end = end};
-    write->turn = (struct turn){
+    write->ticket = (struct write_ticket){
         .key = write->request->key, .hash = step->probe.hash, .worker = &session->executor->loader};
     write->executor = session->executor;
     write->session = session;

@@ -1,8 +1,8 @@
 /* A flight from its start to its last waiter's answer. */
 #include <stdlib.h>
 
-#include "base/budget.h"
-#include "loader/table.h"
+#include "loader/flight_table.h"
+#include "memory/budget.h"
 
 /* With the driver's own state for a request that it has queued. */
 #define FLIGHT_CHARGE (sizeof(struct flight) + 512)
@@ -57,7 +57,7 @@ static void land(struct call *call, const struct upstream_reply *reply) {
     struct flight *flight = CONTAINER_OF(call, struct flight, call);
     epoch_enter();
     pthread_mutex_lock(&flight->stripe->lock);
-    landing_apply(flight, reply);
+    load_result_apply(flight, reply);
     count_outcome(flight, reply->status);
     list_remove(&flight->link);
     flight->landed = true;
@@ -95,7 +95,7 @@ static struct flight *create(struct stripe *stripe, const struct source *source,
                                                      .key = {flight->bytes, probe->key.length}};
     if (validator.length) {
         flight->entry = *old;
-        if (landing_hold_value(&flight->entry)) {
+        if (load_result_hold_value(&flight->entry)) {
             text_put(end, validator);
             flight->entry.validator = flight->call.request.validator =
                 (struct text){end, validator.length};

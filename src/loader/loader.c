@@ -1,7 +1,7 @@
 /* The loader's life, and what writes and reloads do to its table. */
 #include <stdlib.h>
 
-#include "loader/table.h"
+#include "loader/flight_table.h"
 
 bool loader_check(const struct config *config, struct error *error) {
     for (size_t i = 0; i < config->cache_count; i++) {
@@ -23,7 +23,7 @@ struct loader *loader_create(struct catalog *catalog, struct error *error) {
     for (struct stripe *stripe = loader->stripes; stripe < loader->stripes + STRIPES; stripe++) {
         pthread_mutex_init(&stripe->lock, NULL);
         list_init(&stripe->flights);
-        list_init(&stripe->turns);
+        list_init(&stripe->tickets);
     }
     if (loader_configure(loader, error))
         return loader;

@@ -14,7 +14,7 @@
 #pragma once
 #include "base/list.h"
 #include "base/mailbox.h"
-#include "cache/catalog.h"
+#include "catalog/catalog.h"
 
 struct loader;
 struct stripe;

@@ -10,7 +10,7 @@
 
 #include "base/log.h"
 #include "loader/loader.h"
-#include "loader/upstream/upstream.h"
+#include "upstream/upstream.h"
 
 enum breaker_state { BREAKER_CLOSED, BREAKER_OPEN, BREAKER_PROBING };
 

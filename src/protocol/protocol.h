@@ -1,8 +1,8 @@
 /* Bytes to requests, and results to bytes, for memcached's text, meta and binary protocols. No
  * input or output happens here, and nothing is known of the cache. */
 #pragma once
-#include "base/output.h"
 #include "config/config.h"
+#include "protocol/output.h"
 #include "protocol/request.h"
 
 #define PROTOCOL_LINE_MAX 2048

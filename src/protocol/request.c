@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "base/budget.h"
+#include "memory/budget.h"
 
 static size_t held_size(const struct request *request) {
     return sizeof *request + request->key.length + request->words.length;

@@ -1,8 +1,8 @@
 /* A request and its result, the same whichever protocol they travel in. */
 #pragma once
-#include "base/blob.h"
 #include "base/clock.h"
 #include "base/text.h"
+#include "memory/blob.h"
 
 enum dialect { DIALECT_TEXT, DIALECT_META, DIALECT_BINARY };
 

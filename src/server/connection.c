@@ -4,9 +4,9 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "base/allocator.h"
-#include "base/budget.h"
 #include "base/log.h"
+#include "memory/allocator.h"
+#include "memory/budget.h"
 
 enum {
     HOLDER_BYTES = 4 * KIB,

@@ -3,8 +3,8 @@
 #include <stdlib.h>
 #include <sys/mman.h>
 
-#include "base/allocator.h"
-#include "base/budget.h"
+#include "memory/allocator.h"
+#include "memory/budget.h"
 
 /* Up to here a buffer is needed to make any progress; only a long get line goes further. Such a
  * buffer is mapped, so that it grows without a second copy and is gone as soon as it is freed. */

@@ -9,7 +9,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
-#include "cache/snapshot.h"
+#include "catalog/snapshot.h"
 #include "server/process.h"
 
 enum { PROGRESS_MICROSECONDS = 1000000, BUFFER_SIZE = 128 * KIB };

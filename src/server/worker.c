@@ -4,8 +4,8 @@
 #include <signal.h>
 #include <stdlib.h>
 
-#include "base/budget.h"
-#include "cache/shares.h"
+#include "catalog/memory_limits.h"
+#include "memory/budget.h"
 #include "server/connection.h"
 
 enum {
@@ -15,62 +15,62 @@ enum {
     ARENA_RESERVE = 80 * KIB, /* what one connection is likely to need at most */
 };
 
-static void transfer_group(struct worker *worker, struct seat *seats, size_t count,
+static void transfer_group(struct worker *worker, struct group_member *members, size_t count,
                            enum direction direction) {
     struct transfer *plain[TRANSFERS_MAX];
     size_t plain_count = 0;
-    for (struct seat *seat = seats; seat < seats + count; seat++) {
-        if (!seat->transferring)
+    for (struct group_member *member = members; member < members + count; member++) {
+        if (!member->transferring)
             continue;
-        if (seat->connection->ssl)
-            connection_transfer_tls(seat->connection, &seat->transfer, direction);
+        if (member->connection->ssl)
+            connection_transfer_tls(member->connection, &member->transfer, direction);
         else
-            plain[plain_count++] = &seat->transfer;
+            plain[plain_count++] = &member->transfer;
     }
     transfer_all(worker->ring, plain, plain_count, direction);
 }
 
 static void receive(struct worker *worker, size_t count) {
-    struct seat *seats = worker->seats;
+    struct group_member *members = worker->members;
     for (size_t i = 0; i < count; i++)
-        seats[i].transferring = connection_plan_read(seats[i].connection, &seats[i].transfer,
-                                                     worker->requests[i], BODIES_AT_ONCE / count);
-    transfer_group(worker, seats, count, DIRECTION_IN);
+        members[i].transferring = connection_plan_read(members[i].connection, &members[i].transfer,
+                                                       worker->requests[i], BODIES_AT_ONCE / count);
+    transfer_group(worker, members, count, DIRECTION_IN);
     for (size_t i = 0; i < count; i++)
-        seats[i].input = connection_take_input(seats[i].connection,
-                                               seats[i].transferring ? &seats[i].transfer : NULL,
-                                               worker->requests[i]);
+        members[i].input = connection_take_input(
+            members[i].connection, members[i].transferring ? &members[i].transfer : NULL,
+            worker->requests[i]);
 }
 
-static void send_replies(struct worker *worker, struct seat *seats, size_t count) {
-    for (struct seat *seat = seats; seat < seats + count; seat++)
-        seat->transferring = connection_plan_write(seat->connection, &seat->transfer);
-    transfer_group(worker, seats, count, DIRECTION_OUT);
-    for (struct seat *seat = seats; seat < seats + count; seat++)
-        connection_settle(seat->connection, seat->transferring ? &seat->transfer : NULL);
+static void send_replies(struct worker *worker, struct group_member *members, size_t count) {
+    for (struct group_member *member = members; member < members + count; member++)
+        member->transferring = connection_plan_write(member->connection, &member->transfer);
+    transfer_group(worker, members, count, DIRECTION_OUT);
+    for (struct group_member *member = members; member < members + count; member++)
+        connection_settle(member->connection, member->transferring ? &member->transfer : NULL);
 }
 
 /* Most connections send one request at a time, which leaves nothing to batch within them. */
-static void prefetch(struct seat *seats, size_t count) {
-    for (struct seat *seat = seats; seat < seats + count; seat++)
-        seat->probed = session_peek(&seat->connection->session, seat->input, &seat->probe);
-    for (struct seat *seat = seats; seat < seats + count; seat++)
-        if (seat->probed)
-            store_prefetch(&seat->probe);
+static void prefetch(struct group_member *members, size_t count) {
+    for (struct group_member *member = members; member < members + count; member++)
+        member->probed = session_peek(&member->connection->session, member->input, &member->probe);
+    for (struct group_member *member = members; member < members + count; member++)
+        if (member->probed)
+            store_prefetch(&member->probe);
 }
 
 static void serve_group(struct worker *worker, size_t count) {
-    struct seat *seats = worker->seats;
+    struct group_member *members = worker->members;
     receive(worker, count);
     for (size_t first = 0, next = 0; first < count; first = next) {
         struct arena arena = {worker->replies, worker->replies + ARENA_SIZE};
         executor_begin(&worker->executor);
         if (!first && count > 1)
-            prefetch(seats, count);
+            prefetch(members, count);
         for (; next < count && arena.end - arena.top >= ARENA_RESERVE; next++)
-            connection_run(seats[next].connection, seats[next].input, &arena);
+            connection_run(members[next].connection, members[next].input, &arena);
         executor_end(&worker->executor);
-        send_replies(worker, seats + first, next - first);
+        send_replies(worker, members + first, next - first);
     }
 }
 
@@ -82,7 +82,7 @@ static void serve_ready(struct worker *worker) {
     while (!list_empty(&waiting)) {
         size_t count = 0;
         for (struct list *node; count < TRANSFERS_MAX && (node = list_pop(&waiting)); count++)
-            worker->seats[count].connection = CONTAINER_OF(node, struct connection, in_ready);
+            worker->members[count].connection = CONTAINER_OF(node, struct connection, in_ready);
         serve_group(worker, count);
     }
 }
@@ -90,10 +90,10 @@ static void serve_ready(struct worker *worker) {
 /* Also makes room for the bodies that upstreams have begun to send. */
 static bool tidy(struct worker *worker) {
     if (list_empty(&worker->executor.orphans) &&
-        !shares_unsettled(worker->executor.engine->catalog))
+        !memory_limits_unsettled(worker->executor.engine->catalog))
         return false;
     executor_begin(&worker->executor);
-    bool more = executor_tidy(&worker->executor);
+    bool more = weak_keys_remove_orphans(&worker->executor);
     executor_end(&worker->executor);
     return more;
 }

@@ -10,7 +10,7 @@
 enum { READ_SIZE = 16 * KIB, ARENA_SIZE = 256 * KIB };
 
 /* One connection's part in a group. */
-struct seat {
+struct group_member {
     struct connection *connection;
     struct text input;
     struct probe probe;
@@ -41,7 +41,7 @@ struct worker {
     uint64_t refusals_seen;
     unsigned ticks;
     struct executor executor;
-    struct seat seats[TRANSFERS_MAX];
+    struct group_member members[TRANSFERS_MAX];
     _Alignas(CACHE_LINE) char replies[ARENA_SIZE];
     char requests[TRANSFERS_MAX]
                  [READ_SIZE + CACHE_LINE]; /* padded to spread over the cache's sets */

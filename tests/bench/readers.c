@@ -5,8 +5,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "cache/pool.h"
-#include "cache/store.h"
+#include "memory/pool.h"
+#include "store/store.h"
 
 enum { KEYS = 1000000, KEY_LENGTH = 20, VALUE_LENGTH = 100, BATCH = 32, MILLISECONDS = 1000 };
 

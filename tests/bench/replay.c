@@ -6,8 +6,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "cache/pool.h"
-#include "cache/store.h"
+#include "memory/pool.h"
+#include "store/store.h"
 
 enum { NOW = 1000 };
 

@@ -19,20 +19,20 @@ FAULTS = {
     "a write does not beat an earlier load": (
         "loader/loader.c", "list_remove(&flight->link);", "{}"),
     "delete_prefix does not beat an earlier load": (
-        "command/sweep.c", "loader_supersede(session->engine->loader, parsed.key);", ""),
+        "command/delete_prefix.c", "loader_supersede(session->engine->loader, parsed.key);", ""),
     "a write drops its lock between reading and changing": (
         "command/write.c", "    if (weak && plan->action == PLAN_PUT",
         "store_end(&transaction); sched_yield(); store_begin(&transaction, probe, executor->now);"
         "    if (weak && plan->action == PLAN_PUT"),
     "a key's write-throughs do not wait their turn": (
-        "loader/turn.c", "if (other->hash == turn->hash &&", "if (false &&"),
+        "loader/write_order.c", "if (other->hash == turn->hash &&", "if (false &&"),
     "a read now and then gets the next key's value": (
         "command/read.c", "    enum lookup lookup = store_read(",
         "((char *)request->key.data)[request->key.length - 1] ^= now % 256 == 0;"
         "step->probe = store_probe(step->cache->store, request->key);"
         "    enum lookup lookup = store_read("),
     "a moved item loses a byte": (
-        "cache/item.c", "    STORE_RELAXED(&to->usage,",
+        "store/item.c", "    STORE_RELAXED(&to->usage,",
         "if (size > 200) to->bytes[100] = 0; STORE_RELAXED(&to->usage,"),
 }
 

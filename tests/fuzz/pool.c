@@ -1,10 +1,10 @@
-/* Stands in for cache/pool.c. Setting up a 2 MiB chunk would take most of each run's time, and with
- * an allocation for each block ASan sees its edges. */
-#include "cache/pool.h"
+/* Stands in for memory/pool.c. Setting up a 2 MiB chunk would take most of each run's time, and
+ * with an allocation for each block ASan sees its edges. */
+#include "memory/pool.h"
 
 #include <stdlib.h>
 
-#include "base/epoch.h"
+#include "memory/epoch.h"
 
 struct pool *pool_create(void) {
     return malloc(1);

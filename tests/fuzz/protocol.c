@@ -2,9 +2,9 @@
  * cut, nothing may be touched before login, the core must stay valid, and all memory come back. */
 #include <stdlib.h>
 
-#include "base/budget.h"
 #include "command/session.h"
 #include "fuzz.h"
+#include "memory/budget.h"
 #include "validator.h"
 
 /* These stand in for base/clock.c and the system's random bytes, so that two runs are alike. */
@@ -72,8 +72,8 @@ static uint64_t converse(struct session *session, struct text input, size_t piec
 
 static void check_engine(struct engine *engine, bool locked) {
     epoch_enter();
-    for (size_t i = 0; i < engine->catalog->shelf_count; i++)
-        INVARIANT(!validate_store(engine->catalog->shelves[i].store));
+    for (size_t i = 0; i < engine->catalog->store_count; i++)
+        INVARIANT(!validate_store(engine->catalog->stores[i].store));
     epoch_leave();
     for (unsigned i = 0; locked && i < CACHE_COUNTER_NAMES; i++)
         INVARIANT(!catalog_total(engine->catalog, i));
@@ -96,7 +96,7 @@ static uint64_t run(struct config *config, struct text input, size_t piece, bool
     uint64_t replies = converse(&session, input, piece);
     session_close(&session, "normal");
     executor_begin(&executor);
-    while (executor_tidy(&executor)) {
+    while (weak_keys_remove_orphans(&executor)) {
     }
     executor_end(&executor);
     check_engine(engine, locked);

@@ -1,9 +1,9 @@
 /* Any bytes as a snapshot, given a right checksum so that the fuzzer gets past it. */
 #include <stdlib.h>
 
-#include "base/budget.h"
-#include "cache/snapshot.h"
+#include "catalog/snapshot.h"
 #include "fuzz.h"
+#include "memory/budget.h"
 #include "validator.h"
 
 enum { NOW = 1000000 };
@@ -27,8 +27,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     while (catalog_upkeep(catalog, NOW + 5000)) {
     }
     epoch_enter();
-    for (size_t i = 0; i < catalog->shelf_count; i++)
-        INVARIANT(!validate_store(catalog->shelves[i].store));
+    for (size_t i = 0; i < catalog->store_count; i++)
+        INVARIANT(!validate_store(catalog->stores[i].store));
     epoch_leave();
     catalog_destroy(catalog);
     INVARIANT(!budget_used());

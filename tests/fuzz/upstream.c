@@ -1,10 +1,10 @@
 /* Any bytes as an upstream's replies or URL, or as a key that goes into a request. */
 #include <stdlib.h>
 
-#include "base/budget.h"
 #include "fuzz.h"
-#include "loader/upstream/decoder.h"
-#include "loader/upstream/http_message.h"
+#include "memory/budget.h"
+#include "upstream/decoder.h"
+#include "upstream/http_message.h"
 
 enum { VALUE_LIMIT = 300 };
 

@@ -2,8 +2,8 @@
 
 #include <stdlib.h>
 
-#include "base/budget.h"
-#include "cache/pool.h"
+#include "memory/budget.h"
+#include "memory/pool.h"
 #include "validator.h"
 
 #define EXPECT(condition) ((void)((condition) || model->broken || (model->broken = #condition)))

@@ -1,8 +1,8 @@
 #include "store_support.h"
 
-#include "base/allocator.h"
-#include "base/budget.h"
-#include "cache/shares.h"
+#include "catalog/memory_limits.h"
+#include "memory/allocator.h"
+#include "memory/budget.h"
 #include "validator.h"
 
 struct catalog *catalog;
@@ -32,8 +32,8 @@ void configure(const char *text) {
 void discard_catalog(void) {
     pass_time(0);
     epoch_enter();
-    for (size_t i = 0; i < catalog->shelf_count; i++) {
-        const char *broken = validate_store(catalog->shelves[i].store);
+    for (size_t i = 0; i < catalog->store_count; i++) {
+        const char *broken = validate_store(catalog->stores[i].store);
         ck_assert_msg(!broken, "%s", broken);
     }
     epoch_leave();
@@ -63,7 +63,7 @@ static struct probe find(char key[KEY_MAX], const char *prefix, unsigned number,
 }
 
 static void leave(void) {
-    shares_settle(catalog, now);
+    memory_limits_settle(catalog, now);
     epoch_leave();
     epoch_throttle();
 }

@@ -1,7 +1,7 @@
 /* A catalog on a fake clock, for tests of the core. The fixture validates every store after each
  * test, and checks that all memory comes back. */
 #pragma once
-#include "cache/catalog.h"
+#include "catalog/catalog.h"
 #include "suite.h"
 
 extern struct catalog *catalog;

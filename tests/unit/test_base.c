@@ -1,7 +1,7 @@
-#include "base/budget.h"
 #include "base/hash.h"
-#include "base/output.h"
-#include "cache/sketch.h"
+#include "memory/budget.h"
+#include "protocol/output.h"
+#include "store/sketch.h"
 #include "suite.h"
 
 START_TEST(numbers_are_read_whole_and_in_range) {

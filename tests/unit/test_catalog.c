@@ -1,5 +1,5 @@
-#include "base/budget.h"
-#include "cache/shares.h"
+#include "catalog/memory_limits.h"
+#include "memory/budget.h"
 #include "store_support.h"
 
 START_TEST(a_key_belongs_to_the_cache_with_the_longest_matching_prefix) {
@@ -47,12 +47,12 @@ END_TEST
 START_TEST(the_memory_limit_can_be_lowered_and_raised) {
     configure("[server]\nmemory = 32m\n");
     write_keys("k", 25000, 1000);
-    ck_assert_ptr_null(shares_objection(catalog, 8 * MIB));
-    shares_set_memory(catalog, 8 * MIB);
+    ck_assert_ptr_null(memory_limits_objection(catalog, 8 * MIB));
+    memory_limits_set_memory(catalog, 8 * MIB);
     pass_time(0);
     ck_assert_uint_le(usage().charged, 8 * MIB);
     ck_assert_uint_ge(usage().items, 6000);
-    shares_set_memory(catalog, 64 * MIB);
+    memory_limits_set_memory(catalog, 64 * MIB);
     write_keys("k", 50000, 1000);
     ck_assert_uint_eq(held("k", 50000), 50000);
 }

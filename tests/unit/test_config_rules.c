@@ -54,7 +54,7 @@ START_TEST(a_store_of_its_own_inherits_only_the_policy_and_max_items) {
 }
 END_TEST
 
-START_TEST(shares_may_take_everything_only_if_every_cache_has_one) {
+START_TEST(memory_limits_may_take_everything_only_if_every_cache_has_one) {
     ck_assert_uint_eq(LOADED(.file = CACHE_A "memory = 63m")->caches[1].store.memory, 63 * MIB);
     REFUSED(":3: memory: the caches' shares come to 64m of the server's 64m, and must leave 1m",
             .file = CACHE_A "memory = 64m");
@@ -175,7 +175,7 @@ void suite_fill(TCase *tests) {
     tcase_add_test(tests, the_default_cache_comes_first_and_has_the_loaders_defaults);
     tcase_add_test(tests, unset_limits_follow_the_ones_they_depend_on);
     tcase_add_test(tests, a_store_of_its_own_inherits_only_the_policy_and_max_items);
-    tcase_add_test(tests, shares_may_take_everything_only_if_every_cache_has_one);
+    tcase_add_test(tests, memory_limits_may_take_everything_only_if_every_cache_has_one);
     tcase_add_test(tests, a_refresh_that_cannot_happen_is_noticed);
     tcase_add_test(tests, caches_are_limited_in_number_and_length_of_name);
     tcase_add_test(tests, caches_are_equal_only_in_every_setting);

@@ -2,11 +2,11 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "base/blob.h"
-#include "base/budget.h"
 #include "base/hash.h"
-#include "base/heap.h"
-#include "base/pages.h"
+#include "memory/blob.h"
+#include "memory/budget.h"
+#include "memory/heap.h"
+#include "memory/pages.h"
 #include "suite.h"
 
 static char *filled(size_t size, int byte) {

@@ -1,6 +1,6 @@
 #include <stdlib.h>
 
-#include "cache/snapshot.h"
+#include "catalog/snapshot.h"
 #include "store_support.h"
 
 #define WALL 1800000000000

@@ -1,7 +1,7 @@
 /* The batcher's batches and retries, on a transport that only takes notes. */
-#include "loader/upstream/batcher.h"
-#include "loader/upstream/drivers.h"
 #include "suite.h"
+#include "upstream/batcher.h"
+#include "upstream/drivers.h"
 
 enum { PENDING = -1, CANCELLED = -2 };
 

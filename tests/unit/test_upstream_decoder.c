@@ -1,9 +1,9 @@
 /* memcached's and Redis's replies, however they are split, and whatever is wrong with them. */
-#include "base/budget.h"
 #include "base/hash.h"
-#include "loader/upstream/decoder.h"
-#include "loader/upstream/drivers.h"
+#include "memory/budget.h"
 #include "suite.h"
+#include "upstream/decoder.h"
+#include "upstream/drivers.h"
 
 enum { LIMIT = 5, RUBBISH = -1 };
 

@@ -4,9 +4,9 @@
 #include <netinet/in.h>
 #include <stdio.h>
 
-#include "base/budget.h"
-#include "loader/upstream/drivers.h"
+#include "memory/budget.h"
 #include "suite.h"
+#include "upstream/drivers.h"
 
 enum { BURST = 16 };
 

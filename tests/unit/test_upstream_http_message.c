@@ -1,6 +1,6 @@
-#include "loader/upstream/drivers.h"
-#include "loader/upstream/http_message.h"
 #include "suite.h"
+#include "upstream/drivers.h"
+#include "upstream/http_message.h"
 
 static struct http_head head_of(const char *fields) {
     struct http_head head;

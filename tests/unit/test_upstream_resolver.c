@@ -9,9 +9,9 @@
 #include <unistd.h>
 
 #include "base/clock.h"
-#include "loader/upstream/resolver.h"
-#include "loader/upstream/upstream.h"
 #include "suite.h"
+#include "upstream/resolver.h"
+#include "upstream/upstream.h"
 
 static const char *const schemes[] = {
     "memcached",

@@ -1,7 +1,7 @@
 /* What upstream_prepare accepts, and how it words a refusal. */
-#include "loader/upstream/upstream.h"
-#include "loader/upstream/url.h"
 #include "suite.h"
+#include "upstream/upstream.h"
+#include "upstream/url.h"
 
 #define QUERY (char *)"SELECT $1"
 

@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "cache/room.h"
+#include "store/segment_space.h"
 
 #define REQUIRE(condition)                                                                         \
     do {                                                                                           \

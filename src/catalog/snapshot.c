@@ -1,0 +1,274 @@
+#include "catalog/snapshot.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#define MAGIC "LARDSNAP"
+#define NO_TIME INT64_MAX
+#define VALUE_MAX GIB
+enum { PROGRESS_EVERY = 4096, PIECE = 65536 };
+enum { SAVED_FETCHED = 1, SAVED_STALE = 2, SAVED_LEASED = 4 };
+
+/* These are the file's own layouts; item.c makes sure that the machine is little-endian. Times are
+ * milliseconds after the save, and so negative for the past. */
+struct __attribute__((packed)) header {
+    char magic[sizeof MAGIC - 1];
+    uint32_t version;
+    char boot_id[SNAPSHOT_BOOT_ID];
+    int64_t monotonic, wall;
+    int64_t flush_at;
+    uint64_t cas_ceiling;
+};
+
+/* The key and the value follow. One with no key ends the records. */
+struct __attribute__((packed)) record {
+    uint8_t key_length, marks;
+    uint32_t value_length, flags;
+    uint64_t cas;
+    int64_t deadline, cutoff, written, accessed;
+};
+
+/* The stream, with a checksum of all that has passed. */
+struct channel {
+    XXH3_state_t checksum;
+    struct snapshot *snapshot;
+    struct catalog *catalog;
+    FILE *stream;
+    struct error *error;
+    int64_t saved_at; /* on today's clock */
+    char piece[PIECE];
+};
+
+static struct channel *open_channel(struct snapshot *snapshot, struct catalog *catalog,
+                                    FILE *stream, struct error *error) {
+    struct channel *channel = aligned_alloc(_Alignof(struct channel), sizeof *channel);
+    if (!channel) {
+        error_set(error, "out of memory");
+        return NULL;
+    }
+    *channel = (struct channel){.snapshot = snapshot,
+                                .catalog = catalog,
+                                .stream = stream,
+                                .error = error,
+                                .saved_at = snapshot->now};
+    XXH3_64bits_reset(&channel->checksum);
+    return channel;
+}
+
+static void count(struct snapshot *snapshot, uint64_t *counter) {
+    ++*counter;
+    if (snapshot->progress &&
+        (snapshot->kept + snapshot->expired + snapshot->without_room) % PROGRESS_EVERY == 0)
+        snapshot->progress(snapshot);
+}
+
+static bool put(struct channel *channel, const void *data, size_t length) {
+    XXH3_64bits_update(&channel->checksum, data, length);
+    return fwrite(data, 1, length, channel->stream) == length ||
+           error_set(channel->error, "%s", strerror(errno));
+}
+
+static int64_t to_saved(const struct channel *channel, int64_t moment, int64_t none) {
+    return moment == none ? NO_TIME : moment - channel->saved_at;
+}
+
+static bool write_entry(void *context, const struct entry *entry) {
+    struct channel *channel = context;
+    if (entry->owner || entry->marks & ENTRY_ABSENT || entry_end(entry) <= channel->saved_at)
+        return true;
+    struct record record = {
+        .key_length = (uint8_t)entry->key.length,
+        .marks = (uint8_t)((entry->fetched ? SAVED_FETCHED : 0) |
+                           (entry->marks & ENTRY_STALE ? SAVED_STALE : 0) |
+                           (entry->marks & ENTRY_LEASED ? SAVED_LEASED : 0)),
+        .value_length = (uint32_t)entry->value.length,
+        .flags = entry->flags,
+        .cas = entry->cas,
+        .deadline = to_saved(channel, entry->deadline, CLOCK_NEVER),
+        .cutoff = to_saved(channel, entry->cutoff, 0),
+        .written = to_saved(channel, entry->written, 0),
+        .accessed = entry->accessed - channel->saved_at,
+    };
+    count(channel->snapshot, &channel->snapshot->kept);
+    return put(channel, &record, sizeof record) &&
+           put(channel, entry->key.data, entry->key.length) &&
+           put(channel, entry->value.data, entry->value.length);
+}
+
+static bool write_all(struct channel *channel) {
+    const struct snapshot *snapshot = channel->snapshot;
+    const struct catalog *catalog = channel->catalog;
+    struct header header = {.version = SNAPSHOT_VERSION,
+                            .monotonic = snapshot->now,
+                            .wall = snapshot->wall,
+                            .flush_at = to_saved(channel, snapshot->flush_at, CLOCK_NEVER)};
+    memcpy(header.magic, MAGIC, sizeof header.magic);
+    memcpy(header.boot_id, snapshot->boot_id, SNAPSHOT_BOOT_ID);
+    for (size_t i = 0; i < catalog->store_count; i++)
+        header.cas_ceiling =
+            max_u64(header.cas_ceiling, store_cas_ceiling(catalog->stores[i].store));
+    if (!put(channel, &header, sizeof header))
+        return false;
+    for (unsigned heat = 0; heat < STORE_HEATS; heat++)
+        for (size_t i = 0; i < catalog->store_count; i++)
+            if (!store_each_by_heat(catalog->stores[i].store, heat, snapshot->now, write_entry,
+                                    channel))
+                return false;
+    if (!put(channel, &(struct record){0}, sizeof(struct record)))
+        return false;
+    uint64_t checksum = XXH3_64bits_digest(&channel->checksum);
+    return put(channel, &checksum, sizeof checksum);
+}
+
+bool snapshot_write(struct snapshot *snapshot, struct catalog *catalog, FILE *stream,
+                    struct error *error) {
+    struct channel *channel = open_channel(snapshot, catalog, stream, error);
+    epoch_enter();
+    bool written = channel && write_all(channel);
+    epoch_leave();
+    free(channel);
+    return written;
+}
+
+static bool take(struct channel *channel, void *data, size_t length) {
+    if (fread(data, 1, length, channel->stream) != length)
+        return error_set(channel->error, "%s",
+                         ferror(channel->stream) ? strerror(errno)
+                                                 : "it is damaged: it ends too soon");
+    XXH3_64bits_update(&channel->checksum, data, length);
+    return true;
+}
+
+static bool skip(struct channel *channel, size_t length) {
+    for (size_t piece; length; length -= piece)
+        if (!take(channel, channel->piece, piece = min_u64(length, PIECE)))
+            return false;
+    return true;
+}
+
+/* Until the checksum has been seen, a number may be anything. */
+static int64_t clamp_span(int64_t span) {
+    return max_i64(min_i64(span, CLOCK_NEVER), -CLOCK_NEVER);
+}
+
+static int64_t from_saved(const struct channel *channel, int64_t saved, int64_t none) {
+    return saved == NO_TIME ? none
+                            : min_i64(channel->saved_at + clamp_span(saved), CLOCK_NEVER - 1);
+}
+
+/* Today's settings apply, but never lengthen the life that the entry had left. */
+static void restore_lifetimes(const struct channel *channel, const struct cache *cache,
+                              const struct record *record, struct entry *entry) {
+    int64_t now = channel->snapshot->now;
+    cache_stamp(cache, entry, now);
+    entry->deadline = from_saved(channel, record->deadline, CLOCK_NEVER);
+    entry->accessed = min_i64(from_saved(channel, record->accessed, now), now);
+    entry->written = min_i64(max_i64(from_saved(channel, record->written, 0), 0), entry->written);
+    if (record->cutoff == NO_TIME)
+        return;
+    int64_t cutoff = from_saved(channel, record->cutoff, 0);
+    entry->cutoff = entry->cutoff ? min_i64(entry->cutoff, cutoff) : cutoff;
+    /* Moments before this machine started cannot be held. */
+    if (cutoff <= 0)
+        entry->deadline = 0;
+}
+
+static bool store_entry(struct cache *cache, struct entry *entry, int64_t now) {
+    struct probe probe = store_probe(cache->store, entry->key);
+    struct transaction transaction;
+    store_begin(&transaction, &probe, now);
+    bool stored = store_put(&transaction, entry, PUT_RESTORE);
+    store_end(&transaction);
+    return stored;
+}
+
+static bool read_entry(struct channel *channel, const struct record *record) {
+    struct snapshot *snapshot = channel->snapshot;
+    char key[KEY_MAX];
+    if (record->key_length > KEY_MAX || record->value_length > VALUE_MAX)
+        return error_set(channel->error, "it is damaged: a record is longer than any can be");
+    if (!take(channel, key, record->key_length))
+        return false;
+    struct entry entry = {
+        .key = {key, record->key_length},
+        .value = {channel->piece, record->value_length},
+        .cas = record->cas,
+        .flags = record->flags,
+        .fetched = record->marks & SAVED_FETCHED,
+        .marks = (record->marks & SAVED_STALE ? ENTRY_STALE : 0) |
+                 (record->marks & SAVED_LEASED ? ENTRY_LEASED : 0),
+    };
+    struct cache *cache = catalog_route(channel->catalog, entry.key);
+    restore_lifetimes(channel, cache, record, &entry);
+    bool expired = entry.deadline <= 0 || entry_end(&entry) <= snapshot->now;
+    if (expired ||
+        !cache_fits(channel->catalog->config, entry.key.length, entry.value.length, entry.flags) ||
+        (entry.value.length > ENTRY_INLINE_MAX &&
+         !(entry.blob = blob_create(entry.value.length)))) {
+        count(snapshot, expired ? &snapshot->expired : &snapshot->without_room);
+        return skip(channel, entry.value.length);
+    }
+    char *value = entry.blob ? entry.blob->data : channel->piece;
+    entry.value.data = value;
+    bool complete = take(channel, value, entry.value.length);
+    if (complete)
+        count(snapshot, store_entry(cache, &entry, snapshot->now) ? &snapshot->kept
+                                                                  : &snapshot->without_room);
+    blob_release(entry.blob);
+    return complete;
+}
+
+/* The monotonic clock runs on between two starts in one boot, and nobody can set it. */
+static int64_t downtime(const struct snapshot *snapshot, const struct header *header) {
+    bool same_boot =
+        snapshot->boot_id[0] && memcmp(snapshot->boot_id, header->boot_id, SNAPSHOT_BOOT_ID) == 0;
+    if (same_boot && header->monotonic > 0 && header->monotonic <= snapshot->now)
+        return snapshot->now - header->monotonic;
+    return header->wall < snapshot->wall ? clamp_span(snapshot->wall - max_i64(header->wall, 0))
+                                         : 0;
+}
+
+static bool read_all(struct channel *channel, struct header *header) {
+    size_t opening = offsetof(struct header, boot_id);
+    if (!take(channel, header, opening))
+        return false;
+    if (memcmp(header->magic, MAGIC, sizeof header->magic) != 0)
+        return error_set(channel->error, "it is not a larder snapshot");
+    if (header->version != SNAPSHOT_VERSION)
+        return error_set(channel->error, "it is in format %u, and this larder reads format %d",
+                         header->version, SNAPSHOT_VERSION);
+    if (!take(channel, (char *)header + opening, sizeof *header - opening))
+        return false;
+    channel->saved_at -= downtime(channel->snapshot, header);
+    for (struct record record = {0};; epoch_throttle()) {
+        if (!take(channel, &record, sizeof record))
+            return false;
+        if (!record.key_length)
+            break;
+        if (!read_entry(channel, &record))
+            return false;
+    }
+    uint64_t computed = XXH3_64bits_digest(&channel->checksum);
+    uint64_t stored = 0;
+    return take(channel, &stored, sizeof stored) &&
+           ((stored == computed && fgetc(channel->stream) == EOF) ||
+            error_set(channel->error, "it is damaged: its checksum does not match"));
+}
+
+bool snapshot_read(struct snapshot *snapshot, struct catalog *catalog, FILE *stream,
+                   struct error *error) {
+    struct channel *channel = open_channel(snapshot, catalog, stream, error);
+    struct header header = {0};
+    epoch_enter();
+    bool intact = channel && read_all(channel, &header);
+    if (intact) {
+        snapshot->flush_at = from_saved(channel, header.flush_at, CLOCK_NEVER);
+        for (size_t i = 0; i < catalog->store_count; i++)
+            store_raise_cas(catalog->stores[i].store, min_u64(header.cas_ceiling, INT64_MAX));
+    } else {
+        catalog_flush(catalog, snapshot->now);
+    }
+    epoch_leave();
+    free(channel);
+    return intact;
+}

@@ -1,0 +1,278 @@
+#include "command/key_operations.h"
+
+#include <ctype.h>
+
+/* The inputs of a decision. */
+struct facts {
+    struct executor *executor;
+    const struct cache *cache;
+    const struct request *request;
+    const struct entry *old;
+    uint64_t old_cas; /* as clients see it */
+    int64_t now;
+};
+
+static void decline(struct plan *plan, enum status status) {
+    plan->result.status = status;
+}
+
+static bool mismatches(const struct facts *facts) {
+    const struct request *request = facts->request;
+    return request->options & WITH_COMPARE && request->compare_cas &&
+           request->compare_cas != facts->old_cas;
+}
+
+/* Plans to write `plan->entry`, whose value and deadline are set, as a new version. */
+static void put_new(struct plan *plan, const struct facts *facts, bool reaches_upstream) {
+    plan->action = PLAN_PUT;
+    plan->kind = PUT_WRITE;
+    plan->supersedes_loads = true;
+    plan->upstream = reaches_upstream ? UPSTREAM_GETS_VALUE : UPSTREAM_UNTOUCHED;
+    plan->entry.cas = facts->request->new_cas;
+    cache_stamp(facts->cache, &plan->entry, facts->now);
+    plan_describe(&plan->result, facts->executor, &plan->entry);
+    plan->result.created = !facts->old;
+    plan->result.old_deadline = facts->old ? entry_deadline(facts->old) : CLOCK_NEVER;
+}
+
+static void put_amended(struct plan *plan, const struct facts *facts, enum put_kind kind) {
+    plan->action = PLAN_PUT;
+    plan->kind = kind;
+    plan->entry = *facts->old;
+    if (facts->request->options & WITH_TOUCH)
+        plan->entry.deadline = engine_deadline(facts->request->exptime, facts->now);
+    plan->result.deadline = entry_deadline(&plan->entry);
+}
+
+bool plan_wins_lease(const struct request *request, const struct entry *entry, int64_t now) {
+    if (request->dialect != DIALECT_META || entry->marks & ENTRY_LEASED)
+        return false;
+    if (entry->marks & ENTRY_STALE)
+        return true;
+    if (!(request->options & WITH_RECACHE) || !request->recache)
+        return false;
+    int64_t deadline = request->options & WITH_TOUCH_FIRST ? engine_deadline(request->exptime, now)
+                                                           : entry_deadline(entry);
+    return deadline < engine_deadline(request->recache, now);
+}
+
+static void plan_read(struct plan *plan, const struct facts *facts) {
+    const struct request *request = facts->request;
+    if (facts->old) {
+        plan_describe(&plan->result, facts->executor, facts->old);
+        plan->result.won = plan_wins_lease(request, facts->old, facts->now);
+        put_amended(plan, facts, request->options & WITH_NO_USE ? PUT_AMEND : PUT_ACCESS);
+        if (plan->result.won)
+            plan->entry.marks |= ENTRY_LEASED;
+    } else if (request->options & WITH_VIVIFY) {
+        plan->entry =
+            (struct entry){.value = text_of(""),
+                           .deadline = engine_deadline(request->vivify_exptime, facts->now),
+                           .accessed = facts->now};
+        put_new(plan, facts, false);
+        plan->entry.marks = ENTRY_LEASED;
+        plan->entry.grace = 0;
+        plan->result.won = true;
+    } else {
+        decline(plan, STATUS_NOT_FOUND);
+    }
+}
+
+static void plan_touch(struct plan *plan, const struct facts *facts) {
+    /* The comparison is for the touch that follows a load. */
+    if (!facts->old ||
+        (facts->request->options & WITH_COMPARE && facts->request->compare_cas != facts->old->cas))
+        decline(plan, STATUS_NOT_FOUND);
+    else {
+        plan_describe(&plan->result, facts->executor, facts->old);
+        put_amended(plan, facts, PUT_ACCESS);
+    }
+}
+
+static void plan_join(struct plan *plan, const struct facts *facts) {
+    const struct request *request = facts->request;
+    const struct entry *old = facts->old;
+    size_t length = old->value.length + request->value.length;
+    if (mismatches(facts)) {
+        decline(plan, STATUS_EXISTS);
+    } else if (!cache_fits(engine_config(facts->executor->engine), request->key.length, length,
+                           old->flags)) {
+        decline(plan, STATUS_NOT_STORED);
+    } else if (length > ENTRY_INLINE_MAX && !(plan->blob = blob_create(length))) {
+        decline(plan, STATUS_NO_MEMORY);
+    } else {
+        char *joined = plan->blob ? plan->blob->data : facts->executor->scratch;
+        bool appends = request->mode == MODE_APPEND;
+        text_put(text_put(joined, appends ? old->value : request->value),
+                 appends ? request->value : old->value);
+        plan->entry = (struct entry){.value = {joined, length},
+                                     .blob = plan->blob,
+                                     .flags = old->flags,
+                                     .deadline = old->deadline};
+        put_new(plan, facts, true);
+    }
+}
+
+static enum status store_condition(const struct facts *facts) {
+    const struct request *request = facts->request;
+    switch (request->mode) {
+    case MODE_SET:
+        return STATUS_OK;
+    case MODE_ADD:
+        return facts->old ? STATUS_NOT_STORED : STATUS_OK;
+    case MODE_REPLACE:
+        return facts->old ? STATUS_OK : STATUS_NOT_STORED;
+    case MODE_CAS:
+        if (!facts->old)
+            return STATUS_NOT_FOUND;
+        if (request->options & WITH_INVALIDATE && request->compare_cas &&
+            request->compare_cas < facts->old_cas)
+            return STATUS_OK;
+        return request->compare_cas && request->compare_cas == facts->old_cas ? STATUS_OK
+                                                                              : STATUS_EXISTS;
+    default:
+        return request->options & WITH_VIVIFY ? STATUS_OK : STATUS_NOT_STORED;
+    }
+}
+
+static void plan_store(struct plan *plan, const struct facts *facts) {
+    const struct request *request = facts->request;
+    bool joins = request->mode == MODE_APPEND || request->mode == MODE_PREPEND;
+    plan->result.value = request->value;
+    if (joins && facts->old) {
+        plan_join(plan, facts);
+        return;
+    }
+    decline(plan, store_condition(facts));
+    if (plan->result.status != STATUS_OK)
+        return;
+    plan->entry =
+        (struct entry){.value = request->value,
+                       .blob = request->blob,
+                       .flags = request->flags,
+                       .deadline = engine_deadline(
+                           joins ? request->vivify_exptime : request->exptime, facts->now)};
+    if (request->mode == MODE_CAS && request->compare_cas != facts->old_cas) {
+        /* Computed from an older version: better than nothing, and still stale. */
+        plan->entry.deadline = facts->old->deadline;
+        plan->entry.marks = ENTRY_STALE | (facts->old->marks & ENTRY_LEASED);
+    }
+    put_new(plan, facts, true);
+}
+
+static void plan_delete(struct plan *plan, const struct facts *facts) {
+    const struct request *request = facts->request;
+    const struct entry *old = facts->old;
+    bool compares = request->options & WITH_COMPARE;
+    if (old && compares && request->compare_cas != facts->old_cas) {
+        decline(plan, STATUS_EXISTS);
+        return;
+    }
+    /* Even with nothing to see, there may be a load in flight or an expired value in reserve. */
+    plan_make_removal(plan, old ? STATUS_OK : STATUS_NOT_FOUND);
+    if (old && request->options & WITH_EMPTY) {
+        plan->entry = (struct entry){.value = text_of(""),
+                                     .flags = request->flags,
+                                     .deadline = engine_deadline(request->exptime, facts->now)};
+        put_new(plan, facts, false);
+    } else if (old && request->options & WITH_INVALIDATE) {
+        put_amended(plan, facts, PUT_AMEND);
+    }
+    if (old) {
+        /* Emptying a value does not make a new version of it. */
+        bool keeps_cas = !request->new_cas && !(request->options & WITH_INVALIDATE);
+        plan->entry.cas = keeps_cas ? old->cas : request->new_cas;
+        plan->entry.marks = request->options & WITH_INVALIDATE ? ENTRY_STALE : 0;
+        plan->result.value = old->value;
+    }
+    if (!(request->options & WITH_INVALIDATE) && (old || !compares))
+        plan->upstream = UPSTREAM_LOSES_KEY;
+}
+
+/* As strtoull would: white space may surround the number, and a plus sign precede it. */
+static bool read_counter(struct text value, uint64_t *number) {
+    const char *at = value.data;
+    const char *end = at + value.length;
+    while (at < end && isspace((unsigned char)*at))
+        at++;
+    if (at < end && *at == '+')
+        at++;
+    const char *digits = at;
+    while (at < end && isdigit((unsigned char)*at))
+        at++;
+    return (at == end || !*at || isspace((unsigned char)*at)) &&
+           text_to_u64((struct text){digits, (size_t)(at - digits)}, number);
+}
+
+static void put_counter(struct plan *plan, const struct facts *facts, uint64_t number) {
+    const struct request *request = facts->request;
+    const struct entry *old = facts->old;
+    /* memcached changes a number that fits in place, which pads it and keeps its marks. An
+     * upstream must get a plain one. */
+    size_t width = old && !facts->cache->config->write_through ? old->value.length : 0;
+    if (width > ENTRY_INLINE_MAX && !(plan->blob = blob_create(width))) {
+        decline(plan, STATUS_NO_MEMORY);
+        return;
+    }
+    char *digits = plan->blob ? plan->blob->data : facts->executor->scratch;
+    size_t length = (size_t)(text_put_u64(digits, number) - digits);
+    if (length < width)
+        memset(digits + length, ' ', width - length);
+    plan->entry = (struct entry){.value = {digits, max_u64(length, width)},
+                                 .blob = plan->blob,
+                                 .flags = old ? old->flags : 0,
+                                 .marks = old && length <= old->value.length ? old->marks : 0};
+    if (!old)
+        plan->entry.deadline = engine_deadline(request->vivify_exptime, facts->now);
+    else
+        plan->entry.deadline = request->options & WITH_TOUCH
+                                   ? engine_deadline(request->exptime, facts->now)
+                                   : old->deadline;
+    put_new(plan, facts, true);
+    plan->result.number = number;
+}
+
+static void plan_arithmetic(struct plan *plan, const struct facts *facts) {
+    const struct request *request = facts->request;
+    uint64_t number = 0;
+    if (!facts->old && !(request->options & WITH_VIVIFY))
+        decline(plan, STATUS_NOT_FOUND);
+    else if (!facts->old)
+        put_counter(plan, facts, request->initial);
+    else if (facts->old->value.length && mismatches(facts))
+        decline(plan, STATUS_EXISTS);
+    else if (!read_counter(facts->old->value, &number))
+        decline(plan, STATUS_NOT_A_NUMBER);
+    else
+        put_counter(plan, facts,
+                    request->options & WITH_DECREMENT ? number - min_u64(number, request->delta)
+                                                      : number + request->delta);
+}
+
+static void start(struct plan *plan) {
+    plan->action = PLAN_KEEP;
+    plan->supersedes_loads = false;
+    plan->upstream = UPSTREAM_UNTOUCHED;
+    plan->blob = NULL;
+    plan->result = (struct result){0};
+}
+
+void plan_make(struct plan *plan, struct executor *executor, const struct cache *cache,
+               const struct request *request, const struct entry *old) {
+    static void (*const planners[])(struct plan *, const struct facts *) = {
+        [OP_GET] = plan_read,      [OP_STORE] = plan_store,
+        [OP_DELETE] = plan_delete, [OP_ARITHMETIC] = plan_arithmetic,
+        [OP_TOUCH] = plan_touch,
+    };
+    uint64_t old_cas = old && engine_config(executor->engine)->cas_enabled ? old->cas : 0;
+    start(plan);
+    planners[request->operation](
+        plan, &(struct facts){executor, cache, request, old, old_cas, executor->now});
+}
+
+void plan_make_removal(struct plan *plan, enum status status) {
+    start(plan);
+    plan->action = PLAN_REMOVE;
+    plan->supersedes_loads = true;
+    plan->result.status = status;
+}

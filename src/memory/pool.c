@@ -1,0 +1,147 @@
+#include "memory/pool.h"
+
+#include <pthread.h>
+#include <stdlib.h>
+
+#include "memory/allocator.h"
+#include "memory/epoch.h"
+#include "memory/pages.h"
+
+enum {
+    CHUNK_BLOCKS = 32,
+    CHUNK_SIZE = CHUNK_BLOCKS * BLOCK_SIZE,
+    READY_MIN = 16,
+    READY_SHARE = 256
+};
+
+struct chunk {
+    struct pool *pool;
+    char *memory;
+    struct chunk *next, *next_vacant;
+    uint32_t vacant; /* a bit for each block that has no pages */
+    bool huge;
+};
+
+struct header {
+    struct retired retired;
+    struct chunk *chunk;
+    struct header *next_ready;
+};
+_Static_assert(sizeof(struct header) <= BLOCK_HEADER, "the header fits");
+
+struct pool {
+    pthread_mutex_t lock;
+    struct chunk *chunks, *with_vacancies;
+    struct header *ready;
+    size_t ready_count, taken_count;
+};
+
+struct pool *pool_create(void) {
+    struct pool *pool = calloc(1, sizeof *pool);
+    if (pool)
+        pthread_mutex_init(&pool->lock, NULL);
+    return pool;
+}
+
+/* A chunk with vacancies must not be huge, or the kernel would fill them in again. */
+static void set_huge(struct chunk *chunk, bool huge) {
+    if (chunk->huge != huge)
+        madvise(chunk->memory, CHUNK_SIZE, huge ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
+    chunk->huge = huge;
+}
+
+void pool_destroy(struct pool *pool) {
+    if (!pool)
+        return;
+    epoch_collect();
+    INVARIANT(pool->taken_count == 0);
+    while (pool->chunks) {
+        struct chunk *chunk = pool->chunks;
+        pool->chunks = chunk->next;
+        ASAN_UNPOISON_MEMORY_REGION(chunk->memory, CHUNK_SIZE);
+        free(chunk->memory);
+        free(chunk);
+    }
+    pthread_mutex_destroy(&pool->lock);
+    free(pool);
+}
+
+static bool add_chunk(struct pool *pool) {
+    struct chunk *chunk = malloc(sizeof *chunk);
+    char *memory = chunk ? aligned_alloc(CHUNK_SIZE, CHUNK_SIZE) : NULL;
+    if (!memory) {
+        free(chunk);
+        return false;
+    }
+    *chunk =
+        (struct chunk){.pool = pool, .memory = memory, .next = pool->chunks, .vacant = UINT32_MAX};
+    set_huge(chunk, true);
+    pool->chunks = pool->with_vacancies = chunk;
+    return true;
+}
+
+static struct header *fill_vacancy(struct pool *pool) {
+    if (!pool->with_vacancies && !add_chunk(pool))
+        return NULL;
+    struct chunk *chunk = pool->with_vacancies;
+    struct header *header =
+        (void *)(chunk->memory + (size_t)__builtin_ctz(chunk->vacant) * BLOCK_SIZE);
+    chunk->vacant &= chunk->vacant - 1;
+    if (!chunk->vacant) {
+        pool->with_vacancies = chunk->next_vacant;
+        set_huge(chunk, true);
+    }
+    header->chunk = chunk;
+    return header;
+}
+
+char *pool_take(struct pool *pool) {
+    pthread_mutex_lock(&pool->lock);
+    struct header *header = pool->ready;
+    bool reused = header != NULL;
+    if (reused) {
+        pool->ready = header->next_ready;
+        pool->ready_count--;
+    } else {
+        header = fill_vacancy(pool);
+    }
+    pool->taken_count += header != NULL;
+    pthread_mutex_unlock(&pool->lock);
+    if (!header)
+        return NULL;
+    if (!reused)
+        allocator_note_growth(BLOCK_SIZE);
+    ASAN_UNPOISON_MEMORY_REGION(header, BLOCK_SIZE);
+    return (char *)header;
+}
+
+static void vacate(struct pool *pool, struct header *header) {
+    struct chunk *chunk = header->chunk;
+    if (!chunk->vacant) {
+        chunk->next_vacant = pool->with_vacancies;
+        pool->with_vacancies = chunk;
+    }
+    chunk->vacant |= 1U << (((char *)header - chunk->memory) / BLOCK_SIZE);
+    set_huge(chunk, false);
+    pages_release(header, BLOCK_SIZE);
+}
+
+static void give_back(struct retired *retired) {
+    struct header *header = CONTAINER_OF(retired, struct header, retired);
+    struct pool *pool = header->chunk->pool;
+    ASAN_POISON_MEMORY_REGION((char *)header + BLOCK_HEADER, BLOCK_SIZE - BLOCK_HEADER);
+    pthread_mutex_lock(&pool->lock);
+    pool->taken_count--;
+    if (pool->ready_count < READY_MIN + pool->taken_count / READY_SHARE) {
+        header->next_ready = pool->ready;
+        pool->ready = header;
+        pool->ready_count++;
+    } else {
+        vacate(pool, header);
+    }
+    pthread_mutex_unlock(&pool->lock);
+}
+
+uint64_t pool_retire(char *block) {
+    return epoch_retire(&((struct header *)block)->retired, BLOCK_SIZE, give_back);
+}

@@ -1,0 +1,68 @@
+/* What the cache knows about one key, in the form its callers use. */
+#pragma once
+#include "base/clock.h"
+#include "base/text.h"
+#include "memory/blob.h"
+
+/* A longer value lives in a blob. */
+#define ENTRY_INLINE_MAX 4095
+
+enum entry_mark {
+    ENTRY_STALE = 1,  /* invalidated by the meta protocol, and served with X */
+    ENTRY_LEASED = 2, /* a client has won the right to recompute it */
+    ENTRY_ABSENT = 4, /* no value: the upstream said "not found" */
+};
+
+/* When a store fills this in, its pointers are good until the caller leaves its epoch. */
+struct entry {
+    struct text key;
+    struct text value;
+    struct blob *blob; /* holds `value`; needed above ENTRY_INLINE_MAX, and else ignored */
+    uint64_t cas;      /* put assigns one if this is 0 */
+    int64_t deadline;  /* or CLOCK_NEVER */
+    uint32_t flags;
+
+    /* Kept by the store. */
+    uint32_t size; /* bytes it takes */
+    int64_t accessed;
+    bool fetched;
+
+    /* Each of these takes room only when it is not zero. */
+    uint8_t marks;
+    uint8_t failures; /* refreshes that failed in a row */
+    uint16_t cache;   /* the named cache that it belongs to */
+    uint32_t idle;    /* milliseconds it lives after an access */
+    uint32_t grace;   /* milliseconds it is kept after expiry, to stand in for a failed load */
+    int64_t cutoff;   /* from expire_after_write; apart from `deadline`, which touch can move */
+    int64_t written;
+    int64_t retry_at; /* no refresh starts before this */
+    uint64_t owner;   /* the connection that a weak entry goes with */
+    struct text validator;
+};
+
+/* When it expires, however often it is read. */
+static inline int64_t entry_deadline(const struct entry *entry) {
+    return entry->cutoff ? min_i64(entry->deadline, entry->cutoff) : entry->deadline;
+}
+
+/* The first moment at which it may not be served. */
+static inline int64_t entry_expiry(const struct entry *entry) {
+    int64_t deadline = entry_deadline(entry);
+    return entry->idle ? min_i64(deadline, entry->accessed + entry->idle) : deadline;
+}
+
+/* The first moment at which it is of no use at all. */
+static inline int64_t entry_end(const struct entry *entry) {
+    return min_i64(entry_expiry(entry) + entry->grace, CLOCK_NEVER);
+}
+
+enum entry_change {
+    REMOVED_EXPLICIT,
+    REMOVED_REPLACED,
+    REMOVED_EXPIRED,
+    REMOVED_SIZE,
+    REMOVED_COLLECTED,
+    REMOVED_QUIETLY, /* for a copy with the same value */
+    ENTRY_ADDED,
+};
+enum { REMOVAL_CAUSES = REMOVED_QUIETLY };

@@ -1,0 +1,107 @@
+#include "store/item.h"
+
+_Static_assert(sizeof(struct item) == 20, "the header has no padding");
+_Static_assert(ENTRY_INLINE_MAX <= SHAPE_LENGTH, "an inline length fits in the shape");
+_Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__,
+               "moments are stored as their first 5 bytes");
+
+/* X(bit, field, bytes). A validator comes before them all, as a length byte and its text. */
+#define EXTRAS(X)                                                                                  \
+    X(0x01, cache, 2)                                                                              \
+    X(0x02, marks, 1)                                                                              \
+    X(0x04, idle, 4)                                                                               \
+    X(0x08, grace, 4)                                                                              \
+    X(0x10, written, 5)                                                                            \
+    X(0x02, retry_at, 5)                                                                           \
+    X(0x02, failures, 1)                                                                           \
+    X(0x20, cutoff, 5)                                                                             \
+    X(0x40, owner, 8)
+enum { EXTRA_VALIDATOR = 0x80 };
+
+static unsigned extras_of(const struct entry *entry) {
+    unsigned present = entry->validator.length ? EXTRA_VALIDATOR : 0;
+#define X(bit, field, bytes) present |= entry->field ? (bit) : 0;
+    EXTRAS(X)
+#undef X
+    return present;
+}
+
+static size_t extras_size(unsigned present, size_t validator_length) {
+    size_t size = 1 + (present & EXTRA_VALIDATOR ? 1 + validator_length : 0);
+#define X(bit, field, bytes) size += present & (bit) ? (bytes) : 0;
+    EXTRAS(X)
+#undef X
+    return size;
+}
+
+size_t item_extras_size(const char *extras) {
+    unsigned present = (unsigned char)extras[0];
+    return extras_size(present, present & EXTRA_VALIDATOR ? (unsigned char)extras[1] : 0);
+}
+
+void item_decode_extras(const char *extras, struct entry *entry) {
+    unsigned present = (unsigned char)*extras++;
+    if (present & EXTRA_VALIDATOR) {
+        entry->validator = (struct text){extras + 1, (unsigned char)extras[0]};
+        extras += 1 + entry->validator.length;
+    }
+#define X(bit, field, bytes)                                                                       \
+    if (present & (bit))                                                                           \
+        memcpy(&entry->field, (extras += (bytes)) - (bytes), bytes);
+    EXTRAS(X)
+#undef X
+}
+
+static void encode_extras(char *at, unsigned present, const struct entry *entry) {
+    *at++ = (char)present;
+    if (present & EXTRA_VALIDATOR) {
+        *at++ = (char)entry->validator.length;
+        at = text_put(at, entry->validator);
+    }
+#define X(bit, field, bytes)                                                                       \
+    if (present & (bit))                                                                           \
+        memcpy((at += (bytes)) - (bytes), &entry->field, bytes);
+    EXTRAS(X)
+#undef X
+}
+
+size_t item_size_for(const struct entry *entry) {
+    unsigned present = extras_of(entry);
+    size_t value = entry->value.length > ENTRY_INLINE_MAX ? sizeof(void *) : entry->value.length;
+    return item_align(sizeof(struct item) + entry->key.length + value +
+                      (entry->flags ? sizeof entry->flags : 0) +
+                      (present ? extras_size(present, entry->validator.length) : 0));
+}
+
+void item_encode(struct item *item, const struct entry *entry, uint32_t usage) {
+    item->key_length = (uint8_t)entry->key.length;
+    item->deadline_high = (uint8_t)(entry->deadline >> 32);
+    item->deadline_low = (uint32_t)entry->deadline;
+    memcpy(item->cas, &entry->cas, sizeof item->cas);
+
+    char *at = text_put(item->bytes, entry->key);
+    size_t shape = entry->value.length;
+    if (shape > ENTRY_INLINE_MAX) {
+        shape = SHAPE_BLOB | sizeof(void *);
+        at = mempcpy(at, &entry->blob, sizeof(void *));
+    } else if (shape) {
+        at = text_put(at, entry->value);
+    }
+    if (entry->flags) {
+        shape |= SHAPE_FLAGS;
+        at = mempcpy(at, &entry->flags, sizeof entry->flags);
+    }
+    unsigned present = extras_of(entry);
+    if (present) {
+        shape |= SHAPE_EXTRAS;
+        encode_extras(at, present, entry);
+    }
+    STORE_RELAXED(&item->shape, (uint16_t)shape);
+    STORE_RELAXED(&item->usage, usage);
+}
+
+void item_copy(struct item *to, const struct item *from, size_t size) {
+    size_t skipped = offsetof(struct item, shape);
+    memcpy((char *)to + skipped, (const char *)from + skipped, size - skipped);
+    STORE_RELAXED(&to->usage, LOAD_RELAXED(&from->usage));
+}

@@ -1,0 +1,176 @@
+/* A store's reads and writes of one key. */
+#include "store/segment_space.h"
+
+/* How stale an item's access time may be, unless it decides the item's expiry. */
+enum { ACCESS_PRECISION = 1000, PREFETCH_LINES = 3 };
+
+struct probe store_probe(struct store *store, struct text key) {
+    uint64_t hash = hash_key(store->secret, key.data, key.length);
+    struct segment *segment = segment_for(store, hash);
+    index_prefetch(LOAD_ACQUIRE(&segment->index), hash);
+    return (struct probe){key, hash, segment};
+}
+
+static uint32_t likely_reference(const struct probe *probe) {
+    struct index_search search = index_search(LOAD_ACQUIRE(&probe->segment->index), probe->hash);
+    _Atomic uint32_t *slot = index_next(&search);
+    return slot ? LOAD_ACQUIRE(slot) : NO_ITEM;
+}
+
+void store_prefetch(const struct probe *probe) {
+    uint32_t reference = likely_reference(probe);
+    if (!reference)
+        return;
+    const char *item = (const char *)segment_item(probe->segment, reference);
+    for (size_t line = 0; line < PREFETCH_LINES; line++)
+        __builtin_prefetch(item + line * CACHE_LINE);
+}
+
+void store_prefetch_for_write(const struct probe *probe) {
+    uint32_t reference = likely_reference(probe);
+    if (!reference)
+        return;
+    const char *item = (const char *)segment_item(probe->segment, reference);
+    __builtin_prefetch(item, 1);
+    __builtin_prefetch(item + sizeof(struct item) + probe->key.length - 1);
+    __builtin_prefetch(
+        &LOAD_ACQUIRE(&probe->segment->blocks.directory)->table[blocks_number(reference)].live, 1);
+}
+
+static enum lookup decode(const struct item *item, int64_t now, struct entry *entry) {
+    if (!item)
+        return LOOKUP_MISSING;
+    item_decode(item, now, entry);
+    return LIKELY(entry_expiry(entry) > now) ? LOOKUP_FOUND : LOOKUP_EXPIRED;
+}
+
+static uint32_t usage_after_read(uint32_t usage, int64_t now) {
+    return usage_at(now) | (usage & USAGE_PUSHED) | USAGE_REFERENCED | USAGE_FETCHED;
+}
+
+enum lookup store_read(const struct probe *probe, int64_t now, bool use, struct entry *entry) {
+    _Atomic uint32_t *slot;
+    struct item *item = segment_find(probe, &slot);
+    enum lookup lookup = decode(item, now, entry);
+    if (lookup != LOOKUP_FOUND || !use)
+        return lookup;
+    /* A hot item's line is written rarely, so every core keeps its copy. A race with another
+     * reader or with the policy loses a hint at worst. */
+    uint32_t usage = LOAD_RELAXED(&item->usage);
+    if (~usage & (USAGE_REFERENCED | USAGE_FETCHED) ||
+        now - entry->accessed >= (entry->idle ? USAGE_TICK : ACCESS_PRECISION))
+        STORE_RELAXED(&item->usage, usage_after_read(usage, max_i64(now, entry->accessed)));
+    return LOOKUP_FOUND;
+}
+
+static _Atomic uint16_t *demand_slot(const struct probe *probe) {
+    return &probe->segment->store->demand[probe->hash % DEMAND_SLOTS];
+}
+
+static uint16_t demand_print(const struct probe *probe) {
+    return (uint16_t)(probe->hash >> 16);
+}
+
+void store_note_miss(const struct probe *probe) {
+    if (LOAD_RELAXED(demand_slot(probe)) != demand_print(probe))
+        STORE_RELAXED(demand_slot(probe), demand_print(probe));
+}
+
+void store_begin(struct transaction *transaction, const struct probe *probe, int64_t now) {
+    segment_lock(probe->segment, now);
+    transaction->probe = probe;
+    transaction->lookup = decode(segment_find(probe, &transaction->slot), now, &transaction->old);
+    if (!transaction->slot)
+        sketch_prefetch(&probe->segment->policy.sketch, probe->hash);
+}
+
+static uint32_t usage_for(const struct transaction *transaction, const struct entry *entry,
+                          enum put_kind kind) {
+    const struct probe *probe = transaction->probe;
+    int64_t now = probe->segment->now;
+    if (kind == PUT_RESTORE)
+        return usage_at(entry->accessed) | (entry->fetched ? USAGE_FETCHED | USAGE_REFERENCED : 0);
+    if (!transaction->slot) {
+        bool pushed = kind == PUT_WRITE && LOAD_RELAXED(demand_slot(probe)) != demand_print(probe);
+        return usage_at(now) | (pushed ? USAGE_PUSHED : 0) |
+               (kind == PUT_LOAD || kind == PUT_ACCESS ? USAGE_FETCHED : 0);
+    }
+    uint32_t usage =
+        LOAD_RELAXED(&segment_item(probe->segment, LOAD_RELAXED(transaction->slot))->usage);
+    if (kind == PUT_AMEND)
+        return usage;
+    if (kind == PUT_WRITE)
+        return usage_at(now) | (usage & USAGE_PUSHED) | USAGE_REFERENCED |
+               (usage & (USAGE_FETCHED | USAGE_VALUED) ? USAGE_VALUED : 0);
+    return usage_after_read(usage, now);
+}
+
+/* A write that may evict is refused only if it could never fit. */
+static bool has_room(const struct transaction *transaction, const struct entry *entry,
+                     enum put_kind kind) {
+    struct segment *segment = transaction->probe->segment;
+    struct store *store = segment->store;
+    bool large = entry->value.length > ENTRY_INLINE_MAX;
+    if (large)
+        INVARIANT(entry->blob && entry->blob->data == entry->value.data);
+    int64_t bytes = large ? (int64_t)entry->blob->footprint : 0;
+    if (store->policy != POLICY_NONE && kind != PUT_RESTORE)
+        return !large || bytes + (int64_t)(segment->overhead * store->segment_count) <=
+                             LOAD_RELAXED(&store->bytes.limit);
+    if (transaction->slot && (kind == PUT_AMEND || kind == PUT_ACCESS))
+        return true;
+    bytes += (int64_t)item_size_for(entry) - (transaction->slot ? transaction->old.size : 0);
+    return bytes <= 0 || space_available(segment, bytes, transaction->slot ? 0 : 1);
+}
+
+static uint32_t replace(struct transaction *transaction, struct entry *entry, enum put_kind kind) {
+    struct segment *segment = transaction->probe->segment;
+    uint32_t old = LOAD_RELAXED(transaction->slot);
+    uint32_t reference = segment_append(segment, blocks_queue_of(&segment->blocks, old), entry,
+                                        usage_for(transaction, entry, kind));
+    if (!reference)
+        return NO_ITEM;
+    STORE_RELEASE(transaction->slot, reference);
+    segment_discard(segment, old, &transaction->old,
+                    kind == PUT_AMEND || kind == PUT_ACCESS ? REMOVED_QUIETLY : REMOVED_REPLACED);
+    return reference;
+}
+
+static uint32_t insert(struct transaction *transaction, struct entry *entry, enum put_kind kind) {
+    const struct probe *probe = transaction->probe;
+    struct segment *segment = probe->segment;
+    if (!segment_reserve_slot(segment))
+        return NO_ITEM;
+    enum queue_name queue = policy_welcome(segment, probe->hash);
+    uint32_t reference = segment_append(segment, queue, entry, usage_for(transaction, entry, kind));
+    if (reference)
+        index_insert(LOAD_RELAXED(&segment->index), probe->hash, reference);
+    return reference;
+}
+
+bool store_put(struct transaction *transaction, struct entry *entry, enum put_kind kind) {
+    struct segment *segment = transaction->probe->segment;
+    entry->key = transaction->probe->key;
+    if (!has_room(transaction, entry, kind))
+        return false;
+    uint32_t reference =
+        transaction->slot ? replace(transaction, entry, kind) : insert(transaction, entry, kind);
+    if (!reference)
+        return false;
+    segment->fresh = reference;
+    space_tidy(segment);
+    policy_balance(segment);
+    return true;
+}
+
+void store_remove(struct transaction *transaction, enum entry_change cause) {
+    if (!transaction->slot)
+        return;
+    struct segment *segment = transaction->probe->segment;
+    segment_remove(segment, LOAD_RELAXED(transaction->slot), transaction->probe->hash, cause);
+    space_tidy(segment);
+}
+
+void store_end(struct transaction *transaction) {
+    space_unlock(transaction->probe->segment);
+}

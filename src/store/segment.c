@@ -1,0 +1,182 @@
+#include "store/segment.h"
+
+#include "store/expiry.h"
+#include "store/segment_space.h"
+
+/* Each queue has a block that is partly consumed and one that is partly filled. */
+#define PART_FILLED_BYTES ((uint64_t)3 * BLOCK_SIZE)
+
+bool segment_next_batch(const struct segment *segment, struct block_walk *walk, struct index *index,
+                        struct item_batch *batch) {
+    batch->count = 0;
+    for (uint32_t reference;
+         batch->count < COUNT_OF(batch->hashes) && (reference = blocks_step(walk));
+         batch->count++) {
+        batch->references[batch->count] = reference;
+        batch->hashes[batch->count] = segment_hash(segment, segment_item(segment, reference));
+        index_prefetch(index, batch->hashes[batch->count]);
+    }
+    return batch->count > 0;
+}
+
+static void reindex_block(const struct segment *segment, struct index *index, uint32_t number) {
+    struct block_walk walk = blocks_walk(&segment->blocks, number);
+    struct item_batch batch;
+    while (segment_next_batch(segment, &walk, index, &batch))
+        for (size_t i = 0; i < batch.count; i++)
+            index_insert(index, batch.hashes[i], batch.references[i]);
+}
+
+static bool replace_index(struct segment *segment, uint64_t entries) {
+    struct index *index = index_create(segment->blocks.pool, entries);
+    if (!index || !policy_resize(&segment->policy, entries)) {
+        index_retire(index);
+        return false;
+    }
+    for (enum queue_name name = 0; name < QUEUE_FLUSHED; name++)
+        for (uint32_t number = segment->blocks.queues[name].first; number;
+             number = segment->blocks.table[number].next)
+            reindex_block(segment, index, number);
+    struct index *old = LOAD_RELAXED(&segment->index);
+    STORE_RELEASE(&segment->index, index);
+    index_retire(old);
+    segment->planned = entries;
+    segment->generation++;
+    segment->overhead =
+        sizeof *segment + PART_FILLED_BYTES + index_bytes(index) + policy_bytes(&segment->policy);
+    return true;
+}
+
+bool segment_init(struct segment *segment, struct store *store, struct pool *pool, int64_t now) {
+    memset(segment, 0, sizeof *segment);
+    segment->store = store;
+    segment->now = now;
+    segment->next_cas = (uint64_t)(segment - store->segments) + 1;
+    pthread_mutexattr_t attributes;
+    pthread_mutexattr_init(&attributes);
+#ifdef PTHREAD_ADAPTIVE_MUTEX_INITIALIZER_NP
+    pthread_mutexattr_settype(&attributes, PTHREAD_MUTEX_ADAPTIVE_NP);
+#endif
+    pthread_mutex_init(&segment->lock, &attributes);
+    pthread_mutexattr_destroy(&attributes);
+    wheel_init(&segment->wheel, now);
+    blocks_init(&segment->blocks, pool, &segment->wheel);
+    return replace_index(segment, store->least_planned);
+}
+
+void segment_destroy(struct segment *segment) {
+    blocks_flush(&segment->blocks);
+    while (segment_drain(segment, UINT32_MAX)) {
+    }
+    blocks_destroy(&segment->blocks);
+    policy_destroy(&segment->policy);
+    index_retire(segment->index);
+    pthread_mutex_destroy(&segment->lock);
+}
+
+static void announce(const struct segment *segment, const struct entry *entry,
+                     enum entry_change change) {
+    const struct store_observer *observer = &segment->store->observer;
+    if (observer->changed)
+        observer->changed(observer->context, entry, change);
+}
+
+uint32_t segment_append(struct segment *segment, enum queue_name name, struct entry *entry,
+                        uint32_t usage) {
+    struct blob *blob = entry->value.length > ENTRY_INLINE_MAX ? entry->blob : NULL;
+    size_t size = item_size_for(entry);
+    size_t footprint = size + (blob ? blob->footprint : 0);
+    uint32_t reference = blocks_append(&segment->blocks, name, size, footprint);
+    if (!reference)
+        return NO_ITEM;
+    if (!entry->cas) {
+        entry->cas = segment->next_cas;
+        segment->next_cas += segment->store->segment_count;
+    }
+    entry->size = (uint32_t)footprint;
+    entry->accessed = usage_moment(usage, segment->now);
+    item_encode(segment_item(segment, reference), entry, usage);
+    if (blob)
+        blob_enter_store(blob);
+    expiry_schedule(segment, reference, entry);
+    announce(segment, entry, ENTRY_ADDED);
+    return reference;
+}
+
+void segment_discard(struct segment *segment, uint32_t reference, const struct entry *entry,
+                     enum entry_change cause) {
+    bool expired = cause != REMOVED_QUIETLY && entry_expiry(entry) <= segment->now;
+    announce(segment, entry, expired ? REMOVED_EXPIRED : cause);
+    blocks_kill(&segment->blocks, reference,
+                entry->size - (entry->blob ? entry->blob->footprint : 0), entry->size);
+    if (entry->blob)
+        blob_leave_store(entry->blob);
+    if (segment->fresh == reference)
+        segment->fresh = NO_ITEM;
+}
+
+static void decode_and_discard(struct segment *segment, uint32_t reference,
+                               enum entry_change cause) {
+    struct entry entry;
+    item_decode(segment_item(segment, reference), segment->now, &entry);
+    segment_discard(segment, reference, &entry, cause);
+}
+
+void segment_remove(struct segment *segment, uint32_t reference, uint64_t hash,
+                    enum entry_change cause) {
+    struct index *index = LOAD_RELAXED(&segment->index);
+    index_remove(index, hash, index_slot_of(index, hash, reference));
+    decode_and_discard(segment, reference, cause);
+}
+
+bool segment_move(struct segment *segment, uint32_t reference, uint64_t hash, enum queue_name to) {
+    struct blocks *blocks = &segment->blocks;
+    const struct item *item = segment_item(segment, reference);
+    size_t size = item_size(item);
+    size_t footprint = item_footprint(item);
+    uint32_t copy = blocks_append(blocks, to, size, footprint);
+    if (UNLIKELY(!copy))
+        return false;
+    item_copy(segment_item(segment, copy), item, size);
+    STORE_RELEASE(index_slot_of(LOAD_RELAXED(&segment->index), hash, reference), copy);
+    expiry_schedule_copy(segment, copy, reference);
+    blocks_kill(blocks, reference, size, footprint);
+    if (segment->fresh == reference)
+        segment->fresh = copy;
+    return true;
+}
+
+bool segment_reserve_slot(struct segment *segment) {
+    uint64_t count = segment_count(segment);
+    if (LIKELY(count < segment->planned))
+        return true;
+    /* Doubling could leave half of the last table unused, so the last step aims at the count that
+     * the segment will have when full. */
+    uint64_t when_full = space_entries_when_full(segment);
+    uint64_t entries = min_u64(2 * count, max_u64(when_full + when_full / 16, count + count / 4));
+    return replace_index(segment, entries + 1) ||
+           count < index_capacity(LOAD_RELAXED(&segment->index));
+}
+
+void segment_fit(struct segment *segment) {
+    uint64_t entries = max_u64(2 * segment_count(segment), segment->store->least_planned);
+    if (entries < segment->planned / 2)
+        replace_index(segment, entries);
+}
+
+void segment_flush(struct segment *segment) {
+    /* The blocks go to the flushed queue first so that the new index is built empty. Empty ones
+     * are retired by that, but nothing in the old index points into them. */
+    blocks_flush(&segment->blocks);
+    if (!replace_index(segment, segment->store->least_planned))
+        index_clear(LOAD_RELAXED(&segment->index));
+    segment->fresh = NO_ITEM;
+}
+
+bool segment_drain(struct segment *segment, unsigned limit) {
+    unsigned count = 0;
+    for (uint32_t head; count < limit && (head = blocks_head(&segment->blocks, QUEUE_FLUSHED));
+         count++)
+        decode_and_discard(segment, head, REMOVED_EXPLICIT);
+    return count > 0;
+}

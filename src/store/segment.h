@@ -1,0 +1,127 @@
+/* The inside of a store, for the files of this folder and their validator.
+ *
+ * Every live item is in exactly one queue and, unless flushed, in the index. The functions here
+ * keep the two in step and tell the observer; policy.c, cleaner.c and expiry.c decide which item to
+ * apply them to. All need the segment's lock, except segment_find. */
+#pragma once
+#include <pthread.h>
+
+#include "store/index.h"
+#include "store/policy.h"
+#include "store/quota.h"
+#include "store/store.h"
+#include "store/wheel.h"
+
+enum { DEMAND_SLOTS = 4096 };
+
+struct store {
+    struct segment *segments;
+    uint32_t segment_count;
+    enum policy policy;
+    bool counts_entries; /* max_items is set, and the policy weighs every entry as 1 */
+    uint64_t least_planned;
+    const struct hash_secret *secret;
+    struct store_observer observer;
+    struct store *lender;
+    _Alignas(CACHE_LINE) struct quota bytes;
+    struct quota entries;
+    _Atomic uint32_t settle_cursor;
+    _Alignas(CACHE_LINE) _Atomic uint16_t demand[DEMAND_SLOTS]; /* fingerprints of recent misses */
+};
+
+struct segment {
+    _Atomic(struct index *) index;
+    struct store *store;
+    struct blocks blocks;
+
+    pthread_mutex_t lock;
+    int64_t now;    /* the lock holder's */
+    uint32_t fresh; /* the item last written, which is not evicted while there is another */
+    uint32_t cleaner_cursor;
+    uint64_t next_cas;
+    uint64_t overhead;   /* bytes of index, sketch and part-filled blocks */
+    uint64_t planned;    /* entries that the index and the sketch were sized for */
+    uint64_t generation; /* rises when the index is replaced */
+    uint64_t cleaned_blocks;
+    _Atomic int64_t byte_lease, entry_lease; /* read without the lock by store_settle */
+    int64_t borrowed;                        /* of byte_lease, what the lender has been told */
+    bool overdrawn;
+    struct policy_state policy;
+    struct wheel wheel;
+};
+
+bool segment_init(struct segment *segment, struct store *store, struct pool *pool, int64_t now);
+void segment_destroy(struct segment *segment);
+
+static inline void segment_lock(struct segment *segment, int64_t now) {
+    pthread_mutex_lock(&segment->lock);
+    segment->now = now;
+}
+
+static inline struct segment *segment_for(const struct store *store, uint64_t hash) {
+    return &store->segments[(hash >> 40) & (store->segment_count - 1)];
+}
+
+static inline struct item *segment_item(const struct segment *segment, uint32_t reference) {
+    return blocks_item(&segment->blocks, reference);
+}
+
+static inline uint64_t segment_hash(const struct segment *segment, const struct item *item) {
+    return hash_key(segment->store->secret, item->bytes, item->key_length);
+}
+
+static inline uint64_t segment_count(const struct segment *segment) {
+    const struct queue *queues = segment->blocks.queues;
+    return queues[QUEUE_WINDOW].count + queues[QUEUE_PROBATION].count +
+           queues[QUEUE_PROTECTED].count;
+}
+
+static inline uint64_t segment_bytes(const struct segment *segment) {
+    const struct queue *queues = segment->blocks.queues;
+    return queues[QUEUE_WINDOW].bytes + queues[QUEUE_PROBATION].bytes +
+           queues[QUEUE_PROTECTED].bytes;
+}
+
+/* Finds the key's item and slot, or returns NULL. */
+static inline struct item *segment_find(const struct probe *probe, _Atomic uint32_t **slot) {
+    struct index_search search = index_search(LOAD_ACQUIRE(&probe->segment->index), probe->hash);
+    while ((*slot = index_next(&search))) {
+        uint32_t reference = LOAD_ACQUIRE(*slot);
+        if (UNLIKELY(!reference))
+            continue;
+        struct item *item = segment_item(probe->segment, reference);
+        if (LIKELY(text_equal(item_key(item), probe->key)))
+            return item;
+    }
+    return NULL;
+}
+
+/* Writes an item at the end of a queue, for the caller to put in the index. NO_ITEM on failure. */
+uint32_t segment_append(struct segment *segment, enum queue_name name, struct entry *entry,
+                        uint32_t usage);
+/* Ends an item that the index no longer holds; `entry` is its decoded form. */
+void segment_discard(struct segment *segment, uint32_t reference, const struct entry *entry,
+                     enum entry_change cause);
+/* An entry past its expiry is announced as expired, whatever `cause` says. */
+void segment_remove(struct segment *segment, uint32_t reference, uint64_t hash,
+                    enum entry_change cause);
+/* Copies an item to the end of a queue. False if there was no block for it. */
+bool segment_move(struct segment *segment, uint32_t reference, uint64_t hash, enum queue_name to);
+
+/* Some live items of a block, hashed, with their buckets in `index` on the way from memory. */
+struct item_batch {
+    size_t count;
+    uint32_t references[16];
+    uint64_t hashes[16];
+};
+/* Returns false when the walk is over. */
+bool segment_next_batch(const struct segment *segment, struct block_walk *walk, struct index *index,
+                        struct item_batch *batch);
+
+/* Makes sure that the index has a slot for one more entry. */
+bool segment_reserve_slot(struct segment *segment);
+/* Shrinks an index that has become mostly empty. */
+void segment_fit(struct segment *segment);
+void segment_flush(struct segment *segment);
+/* Discards up to `limit` flushed items. Returns whether there were any. */
+bool segment_drain(struct segment *segment, unsigned limit);

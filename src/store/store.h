@@ -1,0 +1,139 @@
+/* A bounded map from keys to entries: hashed segments, each with its own lock, index and queues.
+ *
+ * Reads take no lock. A write locks one segment, and no thread holds two. Every call but
+ * store_create and store_usage must be made inside an epoch, and a writer should call
+ * epoch_throttle between writes. The store has no clock: callers pass the time in. */
+#pragma once
+#include "base/hash.h"
+#include "config/config.h"
+#include "store/entry.h"
+
+struct pool;
+struct segment;
+struct store;
+
+/* Told of every entry that comes or goes. It runs under a segment's lock, on the thread that made
+ * the change, and must not call the store. */
+struct store_observer {
+    void (*changed)(void *context, const struct entry *entry, enum entry_change change);
+    void *context;
+};
+
+/* `config->memory` must be set. The pool and the secret outlive the store. */
+struct store *store_create(const struct store_config *config, struct pool *pool,
+                           const struct hash_secret *secret, struct store_observer observer,
+                           int64_t now);
+/* No other thread may be using it. The observer is not told. */
+void store_destroy(struct store *store);
+
+/* A key, with where it belongs. */
+struct probe {
+    struct text key;
+    uint64_t hash;
+    struct segment *segment;
+};
+
+/* Also starts fetching the key's bucket into the processor's cache. */
+struct probe store_probe(struct store *store, struct text key);
+/* Starts fetching the item. Best called once a whole batch has been probed. */
+void store_prefetch(const struct probe *probe);
+/* The same, but what replacing the item touches instead of its value. */
+void store_prefetch_for_write(const struct probe *probe);
+
+enum lookup {
+    LOOKUP_MISSING,
+    LOOKUP_FOUND,
+    LOOKUP_EXPIRED, /* not to be served, though the entry is filled in */
+};
+
+/* `use` counts the read as an access. The entry shows the state before it. */
+enum lookup store_read(const struct probe *probe, int64_t now, bool use, struct entry *entry);
+/* Notes that a client wanted an absent key, so that a write of it is known to be in demand. */
+void store_note_miss(const struct probe *probe);
+
+/* One atomic read-modify-write: store_begin, then at most one put or remove, then store_end. */
+struct transaction {
+    const struct probe *probe;
+    enum lookup lookup;
+    struct entry old;
+    _Atomic uint32_t *slot;
+};
+
+enum put_kind {
+    PUT_WRITE,   /* a new value from a client */
+    PUT_LOAD,    /* a new value from the upstream */
+    PUT_AMEND,   /* the old value with other metadata; not an access, and no removal is announced */
+    PUT_ACCESS,  /* as PUT_AMEND, but a read too */
+    PUT_RESTORE, /* an entry from elsewhere: keeps `accessed` and `fetched`, and evicts nothing */
+};
+
+void store_begin(struct transaction *transaction, const struct probe *probe, int64_t now);
+/* Fills in `cas` and `size`. False means that there is no room, and that nothing changed. */
+bool store_put(struct transaction *transaction, struct entry *entry, enum put_kind kind);
+/* Harmless if the key is missing. */
+void store_remove(struct transaction *transaction, enum entry_change cause);
+void store_end(struct transaction *transaction);
+
+/* Removes everything at once. Large stores announce and free the entries later. */
+void store_flush(struct store *store, int64_t now);
+
+/* Runs under the segment's lock. Returns whether to remove the entry. */
+typedef bool store_visitor(void *context, const struct entry *entry);
+
+struct store_cursor {
+    uint32_t segment, bucket;
+    uint64_t generation;
+};
+/* Visits a few hundred entries, and returns false when there are no more. From a zeroed cursor,
+ * every entry present throughout is visited: once, or again if its index was resized meanwhile. */
+bool store_scan(struct store *store, struct store_cursor *cursor, int64_t now, store_visitor *visit,
+                void *context, enum entry_change cause);
+/* Visits the entries that may have this hash. */
+void store_scan_hash(struct store *store, uint64_t hash, int64_t now, store_visitor *visit,
+                     void *context, enum entry_change cause);
+/* Visits the entries of one heat, the newest blocks first, and removes none. No other thread may be
+ * writing. Stops early and returns false if the visitor does. */
+bool store_each_by_heat(struct store *store, unsigned heat, int64_t now,
+                        bool (*visit)(void *context, const struct entry *entry), void *context);
+enum { STORE_HEATS = 4 }; /* 0 is the hottest, and each entry has exactly one */
+
+/* Expires, cleans and shrinks one segment for a moment. Returns true if it has more to do. */
+bool store_maintain(struct store *store, uint32_t segment, int64_t now);
+uint32_t store_segment_count(const struct store *store);
+enum policy store_policy(const struct store *store);
+/* Under this limit its segments' part-filled blocks would leave little for entries. */
+int64_t store_least_memory(const struct store *store);
+/* False if these settings call for so many more segments, or fewer, that a new store is better. */
+bool store_suits(const struct store *store, const struct store_config *config);
+
+/* Lowering a limit evicts nothing until store_settle. */
+void store_change_memory(struct store *store, int64_t by);
+/* Not concurrently with any other call. */
+void store_set_rules(struct store *store, enum policy policy, uint64_t max_items);
+/* From now on, whatever `store` uses is taken off the limit of `lender`, which may be NULL. Not
+ * concurrently with any other call. */
+void store_set_lender(struct store *store, struct store *lender);
+/* Evicts until the store is within its limits, if its policy allows. It calls epoch_throttle. */
+void store_settle(struct store *store, int64_t now, enum entry_change cause);
+
+/* No CAS value assigned so far exceeds this. */
+uint64_t store_cas_ceiling(struct store *store);
+/* All CAS values assigned from now on exceed `floor`. */
+void store_raise_cas(struct store *store, uint64_t floor);
+
+struct store_usage {
+    uint64_t limit;
+    uint64_t charged; /* against the limit: all below, holes, and part-filled blocks */
+    uint64_t items, bytes;
+    uint64_t window_items, probation_items, protected_items;
+    uint64_t index_bytes, index_slots;
+    uint64_t promotions, demotions, rotations, cleaned_blocks;
+    int64_t oldest_access; /* among the next victims; CLOCK_NEVER if there are none */
+};
+/* Adds the store's figures to `usage`, which starts as STORE_USAGE_NONE. */
+void store_usage(struct store *store, int64_t now, struct store_usage *usage);
+#define STORE_USAGE_NONE ((struct store_usage){.oldest_access = CLOCK_NEVER})
+/* Bytes leased to segments: `charged`, nearly, and without taking a lock. */
+uint64_t store_leased(const struct store *store);
+/* Bytes that are not. */
+int64_t store_spare(const struct store *store);

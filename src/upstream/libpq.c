@@ -1,0 +1,19 @@
+#include "base/library.h"
+
+#ifdef HAVE_LIBPQ
+#include "upstream/libpq.h"
+
+struct libpq libpq;
+
+bool libpq_load(struct error *error) {
+    static const struct library_function functions[] = {
+#define X(name) {"PQ" #name, &libpq.name},
+        LIBPQ_FUNCTIONS(X)
+#undef X
+    };
+    static bool loaded;
+    if (!loaded)
+        loaded = library_load("libpq.so.5", functions, COUNT_OF(functions), error);
+    return loaded;
+}
+#endif

@@ -1,0 +1,73 @@
+/* The interface between the loader and the driver of one kind of upstream.
+ *
+ * A client is one worker's pool of connections for one cache. It is used on that worker's thread
+ * only, and never blocks it. The loader owns timeouts, queueing and retries; a driver just carries
+ * requests. */
+#pragma once
+#include <event2/event.h>
+
+#include "base/text.h"
+#include "config/config.h"
+#include "memory/blob.h"
+
+#define UPSTREAM_NO_TTL (-1)
+
+enum upstream_operation { UPSTREAM_LOAD, UPSTREAM_WRITE, UPSTREAM_DELETE };
+
+enum upstream_status {
+    UPSTREAM_OK,           /* found, written or deleted; deleting an absent key is OK too */
+    UPSTREAM_NOT_FOUND,    /* loads only */
+    UPSTREAM_NOT_MODIFIED, /* loads with a validator only */
+    UPSTREAM_REFUSED,      /* a failure of this key or value that says nothing of the upstream */
+    UPSTREAM_FAILED,       /* a failure that counts towards opening the circuit breaker */
+};
+
+/* Valid during the callback only. */
+struct upstream_reply {
+    enum upstream_status status;
+    struct blob *value; /* of a load that is OK; the callback retains it if it wants it */
+    bool has_flags;
+    uint32_t flags;
+    int64_t ttl;           /* milliseconds, or UPSTREAM_NO_TTL; 0 means serve but do not keep */
+    struct text validator; /* opaque to the loader, and at most VALIDATOR_MAX bytes */
+    const char *cause;     /* of a failure, for the log; never holds a secret */
+};
+
+/* The loader keeps it, and all it points to, alive until `done` is called or it is cancelled. */
+struct upstream_request {
+    enum upstream_operation operation;
+    struct text key;       /* any bytes, NUL included */
+    struct text id;        /* the key without the cache's prefix; may be empty */
+    struct text validator; /* from an earlier reply, or empty */
+    struct blob *value;    /* value, flags and ttl are for writes */
+    uint32_t flags;
+    int64_t ttl; /* milliseconds above 0, or UPSTREAM_NO_TTL */
+    /* Called once, from the event loop and never from inside submit or cancel. It may submit and
+     * cancel other requests and free this one, but does not close the client. */
+    void (*done)(struct upstream_request *request, const struct upstream_reply *reply);
+    void *driver_state;
+};
+
+struct upstream_client;
+
+struct upstream_driver {
+    const char *scheme;
+    bool keeps_lifetimes; /* a write's ttl ends the value there too */
+    /* Checks the URL and the other settings without using the network. */
+    bool (*check)(const struct cache_config *config, struct error *error);
+    /* Connects to nothing yet. `config` outlives the client. NULL means out of memory. */
+    struct upstream_client *(*open)(struct event_base *base, const struct cache_config *config);
+    /* Requests submitted in one turn of the loop travel together where the protocol allows.
+     * False means out of memory, and that `done` will not be called. */
+    bool (*submit)(struct upstream_client *client, struct upstream_request *request);
+    /* Gives up on a request that timed out, and on its connection if that has hung. `done` is
+     * not called, and the driver never touches the request again. */
+    void (*cancel)(struct upstream_client *client, struct upstream_request *request);
+    /* With no request outstanding. */
+    void (*close)(struct upstream_client *client);
+};
+
+/* Finds the driver for the cache's URL and has it check the settings. Main thread only: a driver's
+ * library is initialised here, when first needed. */
+const struct upstream_driver *upstream_prepare(const struct cache_config *config,
+                                               struct error *error);
