@@ -52,7 +52,7 @@ LINK = $(CC) $(MODE) $(CFLAGS) -pthread -pie -Wl,-z,relro,-z,now,-z,noexecstack 
 # libcurl and libpq are loaded when an upstream needs them.
 LIBS := $(shell $(PKG_CONFIG) --silence-errors --libs $(filter-out libcurl libpq,$(PACKAGES))) -ldl -lm
 
-SOURCES := $(filter-out src/main.c,$(wildcard src/*/*.c src/*/*/*.c))
+SOURCES := $(filter-out src/main.c,$(wildcard src/*/*.c))
 OBJECTS := $(SOURCES:%.c=$(BUILD)/obj/%.o)
 LIBRARY := $(BUILD)/liblarder.a
 

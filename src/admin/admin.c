@@ -37,7 +37,7 @@ static void write_page(const struct admin *admin, struct body *body) {
 }
 
 static void write_metrics(const struct admin *admin, struct body *body) {
-    metrics_write(body, admin->engine);
+    metrics_write(body, &admin->engine->monitor);
 }
 
 static void write_health(UNUSED const struct admin *admin, struct body *body) {
@@ -118,7 +118,7 @@ static void on_tick(UNUSED evutil_socket_t descriptor, UNUSED short what, void *
     int64_t now = clock_now();
     http_limits_enforce(&admin->limits, now);
     evhttp_foreach_bound_socket(admin->http, resume_accepting, NULL);
-    history_record(&admin->history, admin->engine, now);
+    history_record(&admin->history, &admin->engine->monitor, now);
 }
 
 static bool take_socket(void *context, int descriptor, const char *name, struct error *error) {
@@ -150,7 +150,7 @@ static bool set_up(struct admin *admin, struct error *error) {
     evhttp_set_max_body_size(admin->http, HTTP_REQUEST_MAX);
     evhttp_set_bevcb(admin->http, http_limits_admit, &admin->limits);
     evhttp_set_gencb(admin->http, on_request, admin);
-    history_record(&admin->history, admin->engine, clock_now());
+    history_record(&admin->history, &admin->engine->monitor, clock_now());
     return address_listen(engine_config(admin->engine)->admin, DEFAULT_PORT, BACKLOG, false,
                           take_socket, admin, error);
 }

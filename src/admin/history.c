@@ -2,8 +2,8 @@
 
 enum { FIRST_SPACING = 1000, DOUBLINGS_MAX = 8 };
 
-static struct history_point present(const struct engine *engine, int64_t now) {
-    const struct catalog *catalog = engine->catalog;
+static struct history_point present(const struct monitor *monitor, int64_t now) {
+    const struct catalog *catalog = monitor->catalog;
     struct history_point point = {.at = now, .limit = catalog->memory};
     for (size_t id = 0; id < catalog->cache_count; id++) {
         const struct counters *counters = &catalog->caches[id]->counters;
@@ -26,11 +26,11 @@ static void make_room(struct history *history) {
         history->points[i] = history->points[2 * i];
 }
 
-void history_record(struct history *history, const struct engine *engine, int64_t now) {
+void history_record(struct history *history, const struct monitor *monitor, int64_t now) {
     int64_t spacing = (int64_t)FIRST_SPACING << history->doublings;
     if (history->count && now / spacing == history->points[history->count - 1].at / spacing)
         return;
     if (history->count == HISTORY_POINTS)
         make_room(history);
-    history->points[history->count++] = present(engine, now);
+    history->points[history->count++] = present(monitor, now);
 }

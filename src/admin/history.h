@@ -1,7 +1,7 @@
 /* Totals at past moments, for the status page's plots. They are a second apart at first. When the
  * table fills, every other one goes and the spacing doubles, until it spans a day. */
 #pragma once
-#include "command/engine.h"
+#include "monitor/monitor.h"
 
 enum { HISTORY_POINTS = 360 };
 
@@ -19,4 +19,4 @@ struct history {
 };
 
 /* Adds a point if one is due. */
-void history_record(struct history *history, const struct engine *engine, int64_t now);
+void history_record(struct history *history, const struct monitor *monitor, int64_t now);

@@ -52,24 +52,25 @@ static void gauge(struct body *body, const char *name, const char *help, uint64_
     sample(&family, NULL, value);
 }
 
-static void write_server(struct body *body, struct engine *engine) {
-    const struct config *config = engine_config(engine);
+static void write_server(struct body *body, struct monitor *monitor) {
+    const struct config *config = monitor->catalog->config;
     int64_t now = clock_now();
     describe(body, "build_info", "gauge", "The version, as a label");
     body_print(body, "larder_build_info{version=\"" LARDER_VERSION "\"} 1\n");
-    gauge(body, "uptime_seconds", "Time since the start", (uint64_t)(now - engine->started) / 1000);
-    gauge(body, "curr_connections", "Connections open", engine->connections);
+    gauge(body, "uptime_seconds", "Time since the start",
+          (uint64_t)(now - monitor->started) / 1000);
+    gauge(body, "curr_connections", "Connections open", monitor->connections);
     gauge(body, "max_connections", "The limit on connections", config->max_connections);
-    gauge(body, "accepting_conns", "1 unless accepting is paused", engine->accepting);
-    gauge(body, "limit_bytes", "The limit on memory", engine->catalog->memory);
+    gauge(body, "accepting_conns", "1 unless accepting is paused", monitor->accepting);
+    gauge(body, "limit_bytes", "The limit on memory", monitor->catalog->memory);
     gauge(body, "store_bytes", "Memory in entries, indexes and holes",
-          catalog_usage(engine->catalog, now).charged);
+          catalog_usage(monitor->catalog, now).charged);
     gauge(body, "buffer_bytes", "Memory in buffers and bodies in flight", budget_used());
     if (allocator_resident())
         gauge(body, "resident_bytes", "Resident memory", allocator_resident());
     for (unsigned i = 0; i < SERVER_COUNTER_NAMES; i++) {
         struct family family = begin_family(body, &server_counter_info[i]);
-        sample(&family, NULL, counters_since_start(&engine->counters, i));
+        sample(&family, NULL, counters_since_start(&monitor->counters, i));
     }
 }
 
@@ -116,9 +117,9 @@ static void write_histogram(struct body *body, const struct cache *cache) {
     sample(&(struct family){body, "load_duration_seconds_count", false}, cache, count);
 }
 
-void metrics_write(struct body *body, struct engine *engine) {
-    const struct catalog *catalog = engine->catalog;
-    write_server(body, engine);
+void metrics_write(struct body *body, struct monitor *monitor) {
+    const struct catalog *catalog = monitor->catalog;
+    write_server(body, monitor);
     write_caches(body, catalog);
     write_upstreams(body, catalog);
     describe(body, "load_duration_seconds", "histogram", "How long loads and refreshes took");

@@ -1,6 +1,6 @@
 /* The counter tables and a few gauges, in Prometheus's text format. */
 #pragma once
 #include "admin/body.h"
-#include "command/engine.h"
+#include "monitor/monitor.h"
 
-void metrics_write(struct body *body, struct engine *engine);
+void metrics_write(struct body *body, struct monitor *monitor);

@@ -39,7 +39,7 @@ static void add_pair(struct report *report, const char *name, const char *value)
 
 static void write_group(struct body *body, struct engine *engine, const char *name,
                         void (*fill)(struct report *report)) {
-    struct json_report json = {{add_pair, engine, clock_now(), NULL}, body, ""};
+    struct json_report json = {{add_pair, &engine->monitor, clock_now(), NULL}, body, ""};
     body_print(body, "\"%s\":[", name);
     fill(&json.report);
     body_print(body, "],");

@@ -2,5 +2,6 @@
 #pragma once
 #include "admin/body.h"
 #include "admin/history.h"
+#include "command/engine.h"
 
 void status_write(struct body *body, struct engine *engine, const struct history *history);

@@ -3,6 +3,7 @@
  * every worker is paused. */
 #pragma once
 #include "base/counters.h"
+#include "config/config.h"
 #include "store/store.h"
 
 /* X(constant, name, kind, help). `stats`, `stats caches` and /metrics all follow from this. */

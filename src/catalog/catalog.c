@@ -7,6 +7,17 @@
 
 enum { UPKEEP_MICROSECONDS = 2000 };
 
+struct store_settings catalog_store_settings(const struct store_config *config, uint64_t memory) {
+    static const enum policy policies[] = {[CONFIG_POLICY_TINYLFU] = POLICY_TINYLFU,
+                                           [CONFIG_POLICY_LRU] = POLICY_LRU,
+                                           [CONFIG_POLICY_NONE] = POLICY_NONE};
+    return (struct store_settings){.memory = memory,
+                                   .max_items = config->max_items,
+                                   .policy = policies[config->policy],
+                                   .segments = config->segments,
+                                   .initial_items = config->initial_items};
+}
+
 struct catalog *catalog_create(struct config *config, int64_t now, struct error *error) {
     struct catalog *catalog = aligned_alloc(CACHE_LINE, sizeof *catalog);
     if (!catalog) {
@@ -48,7 +59,10 @@ struct cache *catalog_search(const struct catalog *catalog, struct text key) {
     size_t low = 0;
     for (size_t high = catalog->route_count; high - low > 1;) {
         size_t middle = (low + high) / 2;
-        *(text_compare(catalog->routes[middle]->prefix, key) <= 0 ? &low : &high) = middle;
+        if (text_compare(catalog->routes[middle]->prefix, key) <= 0)
+            low = middle;
+        else
+            high = middle;
     }
     struct cache *cache = catalog->routes[low];
     while (!text_starts_with(key, cache->prefix))

@@ -19,6 +19,9 @@ struct managed_store {
     int64_t applied;  /* what the store has been told, which follows gradually when it falls */
 };
 
+/* What the configuration asks of a store that is to have `memory` bytes. */
+struct store_settings catalog_store_settings(const struct store_config *config, uint64_t memory);
+
 struct catalog {
     struct cache **routes; /* the configured caches, sorted by prefix: the default is first */
     size_t route_count;

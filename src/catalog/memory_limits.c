@@ -66,7 +66,7 @@ static int64_t least_share(const struct managed_store *managed) {
 
 /* A store that cannot evict, or that may be told to shrink to nothing, cannot lend. */
 static bool lends(const struct managed_store *managed) {
-    return managed->config->policy != POLICY_NONE && !managed->soft;
+    return managed->config->policy != CONFIG_POLICY_NONE && !managed->soft;
 }
 
 static int64_t goal_of(const struct catalog *catalog, const struct managed_store *managed) {
@@ -95,7 +95,7 @@ static void follow_goals(struct catalog *catalog) {
 
     const struct managed_store *flexible = catalog->flexible;
     int64_t room = catalog->part / 2;
-    if (flexible->config->policy == POLICY_NONE)
+    if (flexible->config->policy == CONFIG_POLICY_NONE)
         room = min_i64(room, flexible->applied - (int64_t)store_leased(flexible->store));
     budget_set_limit(
         (size_t)max_i64(room, 2 * (int64_t)catalog->config->max_item_size + 2 * BUDGET_FREE));
@@ -137,7 +137,8 @@ void memory_limits_establish(struct catalog *catalog, uint64_t memory) {
                 flexible = managed;
     catalog->flexible = flexible;
     for (struct managed_store *managed = catalog->stores; managed < end; managed++) {
-        store_set_rules(managed->store, managed->config->policy, managed->config->max_items);
+        struct store_settings settings = catalog_store_settings(managed->config, memory);
+        store_set_rules(managed->store, settings.policy, settings.max_items);
         if (managed != flexible && borrows(managed) && lends(flexible))
             store_set_lender(managed->store, flexible->store);
     }

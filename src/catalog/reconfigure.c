@@ -54,8 +54,7 @@ static bool add_store(struct catalog *catalog, struct arrangement *arrangement,
                       struct managed_store managed, uint64_t likely_memory, int64_t now) {
     const struct managed_store *existing =
         find_store(catalog->stores, catalog->store_count, managed.owner);
-    struct store_config sized = *managed.config;
-    sized.memory = likely_memory;
+    struct store_settings sized = catalog_store_settings(managed.config, likely_memory);
     if (existing && store_suits(existing->store, &sized)) {
         managed.store = existing->store;
         managed.applied = existing->applied;

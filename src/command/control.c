@@ -1,18 +1,18 @@
-/* Requests that name no key. A new text command is one row of `controls` and one function. */
+#include "command/control.h"
+
 #include <signal.h>
 #include <stdio.h>
 #include <unistd.h>
 
 #include "base/log.h"
 #include "catalog/memory_limits.h"
-#include "command/commands.h"
+#include "command/delete_prefix.h"
+#include "command/dump.h"
+#include "command/read.h"
+#include "command/stats.h"
+#include "command/watch_command.h"
 
 enum { VERBOSITY_MAX = 2, MEMLIMIT_LEAST = 8, MEMLIMIT_MOST = 1000000000 };
-
-void control_say(struct session *session, const struct request *request, const char *line) {
-    if (!(request->options & WITH_QUIET))
-        output_line(&session->output, line);
-}
 
 static bool first_number(struct text words, uint32_t *number) {
     return text_to_u32(text_next_word(&words), number);
@@ -37,18 +37,18 @@ static void set_memory_limit(struct session *session, const struct request *requ
     bool valid = first_number(request->words, &mebibytes);
     const char *objection = objection_to(engine->catalog, mebibytes);
     if (!valid) {
-        control_say(session, request, "ERROR");
+        session_say(session, request, "ERROR");
     } else if (mebibytes < MEMLIMIT_LEAST) {
-        control_say(session, request, "MEMLIMIT_TOO_SMALL cannot set maxbytes to less than 8m");
+        session_say(session, request, "MEMLIMIT_TOO_SMALL cannot set maxbytes to less than 8m");
     } else if (objection) {
         char line[128];
         snprintf(line, sizeof line, "MEMLIMIT_ADJUST_FAILED %s", objection);
-        control_say(session, request, line);
+        session_say(session, request, line);
     } else {
         memory_limits_set_memory(engine->catalog, mebibytes * MIB);
-        engine_restart_sizing(engine);
+        monitor_restart_sizing(&engine->monitor);
         log_line(LOG_VERBOSE, "memory limit set to %u MiB", mebibytes);
-        control_say(session, request, "OK");
+        session_say(session, request, "OK");
     }
 }
 
@@ -56,9 +56,9 @@ static void shut_down(struct session *session, const struct request *request) {
     struct text words = request->words;
     struct text mode = text_next_word(&words);
     if (!engine_config(session->engine)->shutdown_enabled) {
-        control_say(session, request, "SERVER_ERROR: shutdown not enabled");
+        session_say(session, request, "SERVER_ERROR: shutdown not enabled");
     } else if (words.length || (mode.length && !text_is(mode, "graceful"))) {
-        control_say(session, request, "CLIENT_ERROR invalid shutdown mode");
+        session_say(session, request, "CLIENT_ERROR invalid shutdown mode");
     } else {
         session->state = SESSION_CLOSING;
         kill(getpid(), mode.length ? SIGUSR1 : SIGINT);
@@ -75,7 +75,7 @@ static void refresh_certificates(struct session *session, const struct request *
     if (!refreshed)
         snprintf(line, sizeof line, "Error loading the certificates: %.*s",
                  (int)strcspn(error.text, "\r\n"), error.text);
-    control_say(session, request, line);
+    session_say(session, request, line);
 }
 
 /* All entries are in class 1. Returns false if the list is not valid. */
@@ -106,7 +106,7 @@ static const char *command_crawler(struct session *session, struct text verb,
     if (!argument.length) {
         if (!text_is(verb, "enable") && !text_is(verb, "disable"))
             return "ERROR";
-        session->engine->crawler_enabled = text_is(verb, "enable");
+        session->engine->monitor.crawler_enabled = text_is(verb, "enable");
         return "OK";
     }
     if (text_is(verb, "sleep") || text_is(verb, "tocrawl"))
@@ -129,7 +129,7 @@ static void crawler(struct session *session, const struct request *request) {
     struct text argument = text_next_word(&words);
     const char *reply = words.length ? "ERROR" : command_crawler(session, verb, argument);
     if (reply)
-        control_say(session, request, reply);
+        session_say(session, request, reply);
 }
 
 /* There are no slabs and no LRU to tune. What would be a no-op is acknowledged. */
@@ -140,9 +140,9 @@ static void tune_slabs(struct session *session, const struct request *request) {
     uint32_t level = 0;
     bool valid = text_to_u32(argument, &level) || words.length;
     if (text_is(verb, "reassign"))
-        control_say(session, request, "CLIENT_ERROR slab reassignment disabled");
+        session_say(session, request, "CLIENT_ERROR slab reassignment disabled");
     else if (!text_is(verb, "automove") || !argument.length)
-        control_say(session, request, "ERROR");
+        session_say(session, request, "ERROR");
     else
         protocol_reply_status(&session->output, request, valid ? STATUS_OK : STATUS_MALFORMED);
 }
@@ -151,7 +151,7 @@ static void tune_lru(struct session *session, const struct request *request) {
     struct text words = request->words;
     struct text verb = text_next_word(&words);
     bool known = text_is(verb, "tune") || text_is(verb, "mode") || text_is(verb, "temp_ttl");
-    control_say(session, request, known && words.length ? "OK" : "ERROR");
+    session_say(session, request, known && words.length ? "OK" : "ERROR");
 }
 
 static void move_clock(struct session *session, const struct request *request) {
@@ -162,7 +162,7 @@ static void move_clock(struct session *session, const struct request *request) {
         executor_end(session->executor);
         executor_begin(session->executor);
     }
-    control_say(session, request, valid ? "OK" : "ERROR");
+    session_say(session, request, valid ? "OK" : "ERROR");
 }
 
 static const struct {
@@ -179,7 +179,7 @@ static const struct {
     {"shutdown", shut_down},
     {"slabs", tune_slabs},
     {"verbosity", set_verbosity},
-    {"watch", watch_begin},
+    {"watch", watch_command_begin},
 };
 
 static void execute_named(struct session *session, const struct request *request) {

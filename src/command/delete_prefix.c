@@ -1,7 +1,6 @@
-/* delete_prefix: removes a few hundred entries at a time, and lets other clients go in between. */
-#include <stdlib.h>
+#include "command/delete_prefix.h"
 
-#include "command/commands.h"
+#include <stdlib.h>
 
 struct prefix_deletion {
     struct job job;
@@ -19,7 +18,7 @@ static enum job_state step(struct job *job, struct session *session) {
     if (catalog_scan(session->engine->catalog, &deletion->cursor, session->executor->now,
                      has_prefix, deletion))
         return JOB_BUSY;
-    control_say(session, deletion->request, "OK");
+    session_say(session, deletion->request, "OK");
     return JOB_DONE;
 }
 
@@ -37,7 +36,7 @@ void delete_prefix_begin(struct session *session, const struct request *request)
         return;
     }
     if (!engine_config(session->engine)->flush_enabled) {
-        control_say(session, request, "CLIENT_ERROR delete_prefix not allowed");
+        session_say(session, request, "CLIENT_ERROR delete_prefix not allowed");
         return;
     }
     struct prefix_deletion *deletion = calloc(1, sizeof *deletion);

@@ -1,4 +1,5 @@
-/* Lists keys, a few hundred at a time and no faster than the client reads them. */
+#include "command/dump.h"
+
 #include <inttypes.h>
 #include <stdlib.h>
 

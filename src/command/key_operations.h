@@ -2,7 +2,7 @@
  * it came in. Deciding is kept apart from doing, so that a write-through can ask its upstream in
  * between. */
 #pragma once
-#include "command/commands.h"
+#include "command/session.h"
 
 struct plan {
     enum { PLAN_KEEP, PLAN_PUT, PLAN_REMOVE } action;
@@ -19,12 +19,6 @@ void plan_make(struct plan *plan, struct executor *executor, const struct cache 
                const struct request *request, const struct entry *old);
 /* A plan that fails with this status, and removes the key so that no outdated value stays. */
 void plan_make_removal(struct plan *plan, enum status status);
-
-/* Makes the plan, unless `request` is NULL and it has been made, and carries it out, all under the
- * key's locks. `owner` is the writer, which a weak entry goes with, or NULL if that has closed. The
- * caller releases `plan->blob` once it has replied. */
-void plan_carry_out(struct plan *plan, struct executor *executor, struct session *owner,
-                    struct cache *cache, const struct probe *probe, const struct request *request);
 
 static inline const struct entry *plan_visible(enum lookup lookup, const struct entry *entry) {
     return lookup == LOOKUP_FOUND && !(entry->marks & ENTRY_ABSENT) ? entry : NULL;

@@ -1,4 +1,6 @@
-#include "command/commands.h"
+#include "command/observe.h"
+
+#include "monitor/watch_lines.h"
 
 static void record_detail(struct detail *detail, const struct request *request, bool succeeded) {
     if (request->operation == OP_GET)
@@ -18,7 +20,7 @@ static void record_size(struct executor *executor, uint64_t hash, const struct r
                               : succeeded                     ? SIZING_HIT
                                                               : SIZING_MISS;
     if (succeeded || event != SIZING_WRITE)
-        sizing_record(&executor->engine->sizing, hash, event,
+        sizing_record(&executor->engine->monitor.sizing, hash, event,
                       request->key.length + result->value.length, result->deadline, executor->now);
 }
 
@@ -27,19 +29,21 @@ void observe_slowly(struct session *session, uint64_t hash, const struct request
     struct engine *engine = session->engine;
     struct executor *executor = session->executor;
     if (executor->sampler.countdown < 0)
-        hotkeys_sample(engine->hotkeys, &executor->sampler, request->key, hash, executor->now);
-    if (sizing_samples(&engine->sizing, hash))
+        hotkeys_sample(engine->monitor.hotkeys, &executor->sampler, request->key, hash,
+                       executor->now);
+    if (sizing_samples(&engine->monitor.sizing, hash))
         record_size(executor, hash, request, result);
-    if (watch_wanted(engine->watch, WATCH_REQUESTS))
-        watch_request(engine->watch, request, result, session->peer.descriptor);
-    if (LOAD_RELAXED(&engine->detail->enabled))
-        record_detail(engine->detail, request, result->status == STATUS_OK);
+    if (watch_wanted(engine->monitor.watch, WATCH_REQUESTS))
+        watch_request(engine->monitor.watch, request, result, session->peer.descriptor);
+    if (LOAD_RELAXED(&engine->monitor.detail->enabled))
+        record_detail(engine->monitor.detail, request, result->status == STATUS_OK);
 }
 
 void observe_load(struct executor *executor, const struct entry *entry) {
     struct engine *engine = executor->engine;
     uint64_t hash = hash_key(&engine->catalog->secret, entry->key.data, entry->key.length);
-    if (entry->cas < LOAD_UNSTORED_CAS && sizing_samples(&engine->sizing, hash))
-        sizing_record(&engine->sizing, hash, SIZING_WRITE, entry->key.length + entry->value.length,
-                      entry_deadline(entry), executor->now);
+    if (entry->cas < LOAD_UNSTORED_CAS && sizing_samples(&engine->monitor.sizing, hash))
+        sizing_record(&engine->monitor.sizing, hash, SIZING_WRITE,
+                      entry->key.length + entry->value.length, entry_deadline(entry),
+                      executor->now);
 }

@@ -1,8 +1,10 @@
-/* Reads: a hit, which takes no lock, and a miss, which may wait for the loader. */
+#include "command/read.h"
+
 #include <stdlib.h>
 
 #include "base/log.h"
-#include "command/key_operations.h"
+#include "command/key_update.h"
+#include "command/observe.h"
 #include "memory/budget.h"
 
 /* With the waiter and the placeholder that go with it. */
@@ -263,10 +265,10 @@ void read_refresh(struct session *session, const struct request *request) {
     if (!key.length || key.length > KEY_MAX || words.length) {
         protocol_reply_status(&session->output, request, STATUS_MALFORMED);
     } else if (!cache->source) {
-        control_say(session, request, "CLIENT_ERROR this key's cache has no upstream");
+        session_say(session, request, "CLIENT_ERROR this key's cache has no upstream");
     } else {
         struct probe probe = store_probe(cache->store, key);
         loader_refresh(&session->executor->loader, cache, &probe, session->executor->now, true);
-        control_say(session, request, "OK");
+        session_say(session, request, "OK");
     }
 }

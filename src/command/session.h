@@ -1,9 +1,6 @@
-/* One connection's side of the conversation, without the socket: bytes in, replies out.
- *
- * Requests are parsed in batches, their buckets and items prefetched, and then carried out in
- * order. A read that must load leaves a placeholder in the output and the session goes on, so the
- * misses of a pipeline load side by side. A write-through, a dump or a watch holds up all that
- * follows it. A session and its executor belong to one worker's thread. */
+/* The state of one connection's conversation (a session) and of the worker that serves it (an
+ * executor). Both belong to that worker's thread. pipeline.h runs a session; the files between the
+ * two carry out one kind of request each, inside executor_begin unless a comment says otherwise. */
 #pragma once
 #include "command/engine.h"
 #include "protocol/protocol.h"
@@ -29,6 +26,19 @@ struct executor {
     struct step steps[BATCH_MAX];
     char keys[BATCH_MAX][KEY_MAX];
     char scratch[ENTRY_INLINE_MAX];
+};
+
+struct session;
+
+enum job_state { JOB_BUSY, JOB_WAITING, JOB_DONE };
+
+/* Work that a session does instead of reading further requests. */
+struct job {
+    /* Does a moment's work. After JOB_WAITING the job sees to it that the session is woken. */
+    enum job_state (*step)(struct job *job, struct session *session);
+    /* When it is done, or the session closes, which is outside an epoch. */
+    void (*end)(struct job *job);
+    bool endless;
 };
 
 enum session_state {
@@ -66,22 +76,9 @@ struct session {
 
 void executor_init(struct executor *executor, struct engine *engine, unsigned index,
                    struct event_base *base, struct mailbox *mailbox);
-/* Brackets session_peek and session_run, and is an epoch. */
+/* Brackets pipeline_peek and pipeline_run, and is an epoch. */
 void executor_begin(struct executor *executor);
 void executor_end(struct executor *executor);
-/* Does a moment's background work. Returns true if there is more. Inside executor_begin. */
-bool weak_keys_remove_orphans(struct executor *executor);
-
-/* The caller has filled in `peer`, and zeroed the rest. */
-void session_open(struct session *session, struct executor *executor, enum binding binding,
-                  void (*wake)(struct session *));
-/* `reason` is for watchers. */
-void session_close(struct session *session, const char *reason);
-
-/* Starts fetching the bucket of the first key in the input. Returns whether `probe` was set. */
-bool session_peek(struct session *session, struct text input, struct probe *probe);
-/* Returns how much input it took, and sets `state`. It may be called at any time. */
-size_t session_run(struct session *session, struct text input, struct arena *arena);
 
 /* Where the rest of a large body belongs. The owner may read straight into it, if it has no other
  * input left over, and add the count to `received`. */
@@ -95,3 +92,6 @@ static inline struct iovec session_body_space(const struct session *session) {
 
 /* Whether it streams for ever and ignores its input. */
 bool session_is_watching(const struct session *session);
+void session_wake_after(struct session *session, int64_t milliseconds);
+/* A line in reply to a text command, unless it said noreply. */
+void session_say(struct session *session, const struct request *request, const char *line);

@@ -1,7 +1,8 @@
-/* The stats command. A new group is one row of `groups` and one function. */
+#include "command/stats.h"
+
 #include <stdlib.h>
 
-#include "command/commands.h"
+#include "command/dump.h"
 #include "monitor/report.h"
 
 struct client_report {
@@ -35,19 +36,8 @@ static void conclude(struct session *session, const struct request *request, boo
         protocol_reply_status(&session->output, request, STATUS_NOT_FOUND);
 }
 
-static void reset(struct engine *engine) {
-    for (unsigned i = 0; i < SERVER_COUNTER_NAMES; i++)
-        counters_reset(&engine->counters, i);
-    for (size_t id = 0; id < engine->catalog->cache_count; id++)
-        for (unsigned i = 0; i < CACHE_COUNTER_SLOTS; i++)
-            if (i >= CACHE_COUNTER_NAMES || cache_counter_info[i].kind == COUNTER_TOTAL)
-                counters_reset(&engine->catalog->caches[id]->counters, i);
-    detail_clear(engine->detail);
-    engine_restart_sizing(engine);
-}
-
 static void dump_detail(struct session *session, const struct request *request) {
-    char *dump = detail_dump(session->engine->detail);
+    char *dump = detail_dump(session->engine->monitor.detail);
     if (!dump) {
         protocol_reply_status(&session->output, request, STATUS_NO_MEMORY);
     } else if (request->dialect == DIALECT_BINARY) {
@@ -66,7 +56,7 @@ static void command_detail(struct session *session, const struct request *reques
     } else if (text_is(verb, "dump")) {
         dump_detail(session, request);
     } else if (text_is(verb, "on") || text_is(verb, "off")) {
-        session->engine->detail->enabled = text_is(verb, "on");
+        session->engine->monitor.detail->enabled = text_is(verb, "on");
         conclude(session, request, true, "OK");
     } else {
         conclude(session, request, false, "CLIENT_ERROR usage: stats detail on|off|dump");
@@ -107,11 +97,11 @@ void stats_execute(struct session *session, const struct request *request) {
         error = "CLIENT_ERROR stats hotkeys not allowed";
     } else if (group) {
         struct client_report client = {
-            {add, session->engine, session->executor->now, NULL}, session, request};
+            {add, &session->engine->monitor, session->executor->now, NULL}, session, request};
         group->fill(&client.report);
         protocol_end_stats(&session->output, request);
     } else if (text_is(name, "reset")) {
-        reset(session->engine);
+        monitor_reset(&session->engine->monitor);
         conclude(session, request, true, "RESET");
     } else if (text_is(name, "detail")) {
         command_detail(session, request, text_next_word(&words));

@@ -1,9 +1,7 @@
-/* The keys that a connection has written to weak caches, so that its entries can go when it does.
- * It is a set of hashes: the entry itself names its owner, so a stale member does no harm. Members
- * whose entries have gone are dropped whenever the set would grow. */
+#include "command/weak_keys.h"
+
 #include <stdlib.h>
 
-#include "command/commands.h"
 #include "memory/budget.h"
 
 enum { SLOTS_LEAST = 16, REMOVALS_PER_TURN = 1024 };

@@ -1,10 +1,10 @@
-/* A write that the upstream must take first. It waits for its own connection's reads of the key,
- * then for the key's turn, is planned against what is cached, goes upstream, and only then changes
- * the cache and is answered. If the upstream fails, nobody knows which value it holds, so the key
- * leaves the cache. It outlives its connection. */
+#include "command/write_through.h"
+
 #include <stdlib.h>
 
-#include "command/key_operations.h"
+#include "command/key_update.h"
+#include "command/read.h"
+#include "command/write.h"
 #include "loader/source.h"
 #include "loader/write_order.h"
 

@@ -7,7 +7,7 @@
 
 enum { THREADS_MAX = 1024, CACHES_MAX = 1024, SEGMENTS_MAX = 4096 };
 
-enum policy { POLICY_TINYLFU, POLICY_LRU, POLICY_NONE };
+enum config_policy { CONFIG_POLICY_TINYLFU, CONFIG_POLICY_LRU, CONFIG_POLICY_NONE };
 enum retention { RETENTION_STRONG, RETENTION_SOFT, RETENTION_WEAK };
 enum on_error { ON_ERROR_MISS, ON_ERROR_ERROR };
 enum binding { BINDING_AUTO, BINDING_ASCII, BINDING_BINARY };
@@ -21,7 +21,7 @@ struct string_list {
 struct store_config {
     uint64_t memory;
     uint64_t max_items;
-    enum policy policy;
+    enum config_policy policy;
     uint64_t segments; /* a power of two, or 0 for automatic */
     uint64_t initial_items;
 };

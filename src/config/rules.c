@@ -151,7 +151,7 @@ static bool settle_cache_store(struct reading *reading, struct cache_config *cac
         cache->store.policy = shared->policy;
     if (!given(reading, named(SCOPE_CACHE, "max_items")) && cache->own_store)
         cache->store.max_items = shared->max_items;
-    if (cache->retention == RETENTION_SOFT && cache->store.policy == POLICY_NONE)
+    if (cache->retention == RETENTION_SOFT && cache->store.policy == CONFIG_POLICY_NONE)
         return reading_fail(reading, blame(reading, SCOPE_CACHE, "retention"),
                             "soft gives entries up, which policy = none forbids");
     return settle_store(reading, SCOPE_CACHE, &cache->store, shared->memory);
@@ -171,7 +171,7 @@ static bool settle_loader(struct reading *reading, struct cache_config *cache) {
     if (!given(reading, named(SCOPE_CACHE, "max_load_size")))
         cache->max_load_size = max_u64(cache->max_load_size, reading->config->max_item_size);
     const struct store_config *store = cache->own_store ? &cache->store : &reading->config->store;
-    if (cache->negative_ttl && store->policy == POLICY_NONE &&
+    if (cache->negative_ttl && store->policy == CONFIG_POLICY_NONE &&
         !config_notice(reading->config, reading->error,
                        "[cache %s]: negative_ttl has no effect with policy = none", cache->name))
         return false;

@@ -40,7 +40,7 @@ void config_each_setting(const struct config *config, config_visitor *visit, voi
             visit(context, name, joined[0] ? joined : "NULL");
         }
     }
-    visit(context, "evictions", config->store.policy == POLICY_NONE ? "off" : "on");
+    visit(context, "evictions", config->store.policy == CONFIG_POLICY_NONE ? "off" : "on");
     visit(context, "udpport", "0");
     visit(context, "client_flags_size", "4");
 }

@@ -198,7 +198,7 @@ struct spelled value_spell(const struct option_spec *option, int64_t number) {
     return spelled;
 }
 
-_Static_assert(sizeof(enum policy) == sizeof(unsigned), "choices are stored as unsigned");
+_Static_assert(sizeof(enum config_policy) == sizeof(unsigned), "choices are stored as unsigned");
 
 int64_t value_get(const struct option_spec *option, const void *owner) {
     const void *field = value_field(option, owner);

@@ -38,11 +38,11 @@ static uint64_t seconds_since(const struct report *report, int64_t moment) {
 }
 
 static void report_process(struct report *report) {
-    const struct engine *engine = report->engine;
+    const struct monitor *monitor = report->monitor;
     struct rusage usage;
     getrusage(RUSAGE_SELF, &usage);
     report_number(report, "pid", (uint64_t)getpid());
-    report_number(report, "uptime", seconds_since(report, engine->started));
+    report_number(report, "uptime", seconds_since(report, monitor->started));
     report_number(report, "time", (uint64_t)clock_wall() / 1000);
     report_text(report, "version", MEMCACHED_VERSION);
     report_text(report, "larder_version", LARDER_VERSION);
@@ -52,28 +52,28 @@ static void report_process(struct report *report) {
                 (long)usage.ru_utime.tv_usec);
     report_text(report, "rusage_system", "%ld.%06ld", (long)usage.ru_stime.tv_sec,
                 (long)usage.ru_stime.tv_usec);
-    report_number(report, "threads", engine_config(engine)->threads);
-    report_number(report, "io_uring_threads", engine->io_uring_workers);
+    report_number(report, "threads", monitor->catalog->config->threads);
+    report_number(report, "io_uring_threads", monitor->io_uring_workers);
 }
 
 static void report_server(struct report *report) {
-    const struct engine *engine = report->engine;
-    const struct config *config = engine_config(engine);
+    const struct monitor *monitor = report->monitor;
+    const struct config *config = monitor->catalog->config;
     report_number(report, "max_connections", config->max_connections);
-    report_number(report, "curr_connections", engine->connections);
-    report_number(report, "connection_structures", engine->connections);
-    report_number(report, "accepting_conns", engine->accepting);
-    report_number(report, "log_watchers", engine->watch->count);
+    report_number(report, "curr_connections", monitor->connections);
+    report_number(report, "connection_structures", monitor->connections);
+    report_number(report, "accepting_conns", monitor->accepting);
+    report_number(report, "log_watchers", monitor->watch->count);
     for (unsigned i = 0; i < SERVER_COUNTER_NAMES; i++) {
         if ((i == SERVER_SSL_HANDSHAKE_ERRORS && !config->tls.enabled) ||
             (i == SERVER_SSL_NEW_SESSIONS && !config->tls.session_cache))
             continue;
         report_number(report, server_counter_info[i].name,
-                      counters_since_reset(&engine->counters, i));
+                      counters_since_reset(&monitor->counters, i));
     }
     if (config->tls.enabled)
         report_number(report, "time_since_server_cert_refresh",
-                      seconds_since(report, engine->certificates_loaded_at));
+                      seconds_since(report, monitor->certificates_loaded_at));
 }
 
 /* Fields for work that larder never does, which dashboards expect all the same. */
@@ -87,7 +87,7 @@ static void report_zeroes(struct report *report) {
 }
 
 static void report_memory(struct report *report) {
-    struct catalog *catalog = report->engine->catalog;
+    struct catalog *catalog = report->monitor->catalog;
     struct store_usage usage = catalog_usage(catalog, report->now);
     report_number(report, "limit_maxbytes", catalog->memory);
     report_number(report, "bytes", usage.bytes);
@@ -107,7 +107,7 @@ static void report_memory(struct report *report) {
 }
 
 void report_general(struct report *report) {
-    const struct catalog *catalog = report->engine->catalog;
+    const struct catalog *catalog = report->monitor->catalog;
     uint64_t totals[CACHE_COUNTER_NAMES];
     for (unsigned i = 0; i < CACHE_COUNTER_NAMES; i++)
         totals[i] = catalog_total(catalog, i);
@@ -128,15 +128,15 @@ static void add_setting(void *context, const char *name, const char *value) {
 }
 
 void report_settings(struct report *report) {
-    const struct engine *engine = report->engine;
-    report_number(report, "maxbytes", engine->catalog->memory);
+    const struct monitor *monitor = report->monitor;
+    report_number(report, "maxbytes", monitor->catalog->memory);
     report_number(report, "verbosity", log_verbosity());
-    report_text(report, "detail_enabled", engine->detail->enabled ? "yes" : "no");
-    report_text(report, "lru_crawler", engine->crawler_enabled ? "yes" : "no");
+    report_text(report, "detail_enabled", monitor->detail->enabled ? "yes" : "no");
+    report_text(report, "lru_crawler", monitor->crawler_enabled ? "yes" : "no");
     report_text(report, "lru_maintainer_thread", "no");
     report_number(report, "lru_crawler_sleep", 0);
     report_number(report, "lru_crawler_tocrawl", 0);
-    config_each_setting(engine_config(engine), add_setting, report);
+    config_each_setting(monitor->catalog->config, add_setting, report);
 }
 
 static void report_upstream(struct report *report, const struct cache *cache) {
@@ -169,7 +169,7 @@ static void report_cache(struct report *report, const struct cache *cache) {
 }
 
 void report_caches(struct report *report) {
-    const struct catalog *catalog = report->engine->catalog;
+    const struct catalog *catalog = report->monitor->catalog;
     for (size_t i = 0; i < catalog->route_count; i++) {
         char prefix[FIELD_MAX];
         snprintf(prefix, sizeof prefix, "%s:", catalog->routes[i]->name);
@@ -204,7 +204,7 @@ static void report_peer(void *context, const struct peer *peer) {
 }
 
 void report_connections(struct report *report) {
-    connection_list_each(&report->engine->peers, report_peer, report);
+    connection_list_each(&report->monitor->peers, report_peer, report);
 }
 
 static void report_hot_key(void *context, struct text key, double per_second) {
@@ -216,7 +216,7 @@ static void report_hot_key(void *context, struct text key, double per_second) {
 }
 
 void report_hotkeys(struct report *report) {
-    hotkeys_each(report->engine->hotkeys, report->now, report_hot_key, report);
+    hotkeys_each(report->monitor->hotkeys, report->now, report_hot_key, report);
 }
 
 void report_sizing(struct report *report) {
@@ -225,7 +225,7 @@ void report_sizing(struct report *report) {
                                                     "hit_rate_at_4x"};
     double rates[SIZING_SIZES] = {0};
     uint64_t sampled_reads = 0;
-    bool enough = sizing_estimate(&report->engine->sizing, engine_reads(report->engine), rates,
+    bool enough = sizing_estimate(&report->monitor->sizing, monitor_reads(report->monitor), rates,
                                   &sampled_reads);
     for (size_t i = 0; enough && i < SIZING_SIZES; i++)
         report_text(report, names[i], "%.4f", rates[i]);

@@ -1,11 +1,11 @@
 /* The groups of statistics, as names and values. `stats` sends them to a client; the admin port
  * may read them too. Any thread that counts may call. */
 #pragma once
-#include "command/engine.h"
+#include "monitor/monitor.h"
 
 struct report {
     void (*add)(struct report *report, const char *name, const char *value);
-    struct engine *engine;
+    struct monitor *monitor;
     int64_t now;
     const char *prefix; /* of every name, or NULL */
 };

@@ -12,7 +12,7 @@ struct alias {
 static void report_aliases(struct report *report, const struct alias *aliases, size_t count) {
     for (size_t i = 0; i < count; i++)
         report_number(report, aliases[i].name,
-                      catalog_total(report->engine->catalog, aliases[i].counter));
+                      catalog_total(report->monitor->catalog, aliases[i].counter));
 }
 
 void report_items(struct report *report) {
@@ -26,7 +26,7 @@ void report_items(struct report *report) {
     };
     static const char *const zeroes[] = {"number_temp", "tailrepairs", "crawler_reclaimed",
                                          "lrutail_reflocked", "direct_reclaims"};
-    struct store_usage usage = catalog_usage(report->engine->catalog, report->now);
+    struct store_usage usage = catalog_usage(report->monitor->catalog, report->now);
     if (!usage.items)
         return;
     report->prefix = "items:1:";
@@ -35,7 +35,7 @@ void report_items(struct report *report) {
     report_number(report, "number_warm", usage.protected_items);
     report_number(report, "number_cold", usage.probation_items);
     report_number(report, "age", (uint64_t)max_i64(report->now - usage.oldest_access, 0) / 1000);
-    report_number(report, "evicted_time", LOAD_RELAXED(&report->engine->evicted_idle_seconds));
+    report_number(report, "evicted_time", LOAD_RELAXED(&report->monitor->evicted_idle_seconds));
     report_number(report, "mem_requested", usage.bytes);
     report_number(report, "moves_to_cold", usage.demotions);
     report_number(report, "moves_to_warm", usage.promotions);
@@ -53,7 +53,7 @@ void report_slabs(struct report *report) {
         {"decr_hits", COUNT_DECR_HITS},     {"cas_hits", COUNT_CAS_HITS},
         {"cas_badval", COUNT_CAS_BADVAL},   {"touch_hits", COUNT_TOUCH_HITS},
     };
-    struct store_usage usage = catalog_usage(report->engine->catalog, report->now);
+    struct store_usage usage = catalog_usage(report->monitor->catalog, report->now);
     uint64_t chunk_size = usage.items ? usage.bytes / usage.items : SIZE_CLASS;
     uint64_t pages = (usage.charged + MIB - 1) / MIB;
     uint64_t chunks = max_u64(pages * MIB / chunk_size, usage.items);
@@ -72,7 +72,7 @@ void report_slabs(struct report *report) {
 }
 
 void report_sizes(struct report *report) {
-    const _Atomic uint64_t *sizes = report->engine->sizes;
+    const _Atomic uint64_t *sizes = report->monitor->sizes;
     if (!sizes)
         report_text(report, "sizes_status", "disabled");
     for (size_t i = 0; sizes && i < SIZE_CLASSES; i++) {

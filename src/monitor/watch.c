@@ -3,14 +3,12 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "command/commands.h"
 #include "memory/budget.h"
 
 #define BUFFER_SIZE (256 * KIB)
-enum { WATCHERS_MAX = 32, POLL_MILLISECONDS = 10 };
+enum { WATCHERS_MAX = 32 };
 
 struct watcher {
-    struct job job;
     struct list link;
     struct watch *watch;
     unsigned streams;
@@ -21,29 +19,11 @@ struct watcher {
     char buffer[BUFFER_SIZE];
 };
 
-/* memcached's other streams are accepted, and have nothing to report. */
-static const struct {
-    const char *name;
-    unsigned stream;
-} streams[] = {
-    {"fetchers", WATCH_FETCHERS},
-    {"mutations", WATCH_MUTATIONS},
-    {"evictions", WATCH_EVICTIONS},
-    {"deletions", WATCH_DELETIONS},
-    {"connevents", WATCH_CONNECTIONS},
-    {"removals", WATCH_REMOVALS},
-    {"rawcmds", 0},
-    {"sysevents", 0},
-    {"proxyreqs", 0},
-    {"proxyevents", 0},
-    {"proxyuser", 0},
-};
-
-struct watch *watch_create(struct engine *engine) {
+struct watch *watch_create(const struct counters *counters) {
     struct watch *watch = calloc(1, sizeof *watch);
     if (!watch)
         return NULL;
-    watch->engine = engine;
+    watch->counters = counters;
     pthread_mutex_init(&watch->lock, NULL);
     list_init(&watch->watchers);
     return watch;
@@ -64,7 +44,7 @@ void watch_publish(struct watch *watch, enum watch_stream stream, struct text ke
             !text_starts_with(key, (struct text){watcher->prefix, watcher->prefix_length}))
             continue;
         bool fits = !watcher->skipped && line.length <= BUFFER_SIZE - watcher->length;
-        engine_count(watch->engine, fits ? SERVER_WATCHER_SENT : SERVER_WATCHER_SKIPPED, 1);
+        counters_add(watch->counters, fits ? SERVER_WATCHER_SENT : SERVER_WATCHER_SKIPPED, 1);
         if (fits)
             watcher->length =
                 (size_t)(text_put(watcher->buffer + watcher->length, line) - watcher->buffer);
@@ -74,17 +54,15 @@ void watch_publish(struct watch *watch, enum watch_stream stream, struct text ke
     pthread_mutex_unlock(&watch->lock);
 }
 
-static enum job_state pass_on(struct job *job, struct session *session) {
-    struct watcher *watcher = CONTAINER_OF(job, struct watcher, job);
+bool watch_take_lines(struct watcher *watcher, struct output *output) {
     pthread_mutex_lock(&watcher->watch->lock);
     size_t length = watcher->length;
-    output_write(&session->output, (struct text){watcher->buffer, length});
+    output_write(output, (struct text){watcher->buffer, length});
     if (watcher->skipped)
-        output_format(&session->output, "skipped=%llu\r\n", (unsigned long long)watcher->skipped);
+        output_format(output, "skipped=%llu\r\n", (unsigned long long)watcher->skipped);
     watcher->length = watcher->skipped = 0;
     pthread_mutex_unlock(&watcher->watch->lock);
-    session_wake_after(session, length > BUFFER_SIZE / 16 ? 0 : POLL_MILLISECONDS);
-    return JOB_WAITING;
+    return length > BUFFER_SIZE / 16;
 }
 
 /* With the lock. */
@@ -99,8 +77,7 @@ static void recount(struct watch *watch) {
     watch->count = count;
 }
 
-static void end_watcher(struct job *job) {
-    struct watcher *watcher = CONTAINER_OF(job, struct watcher, job);
+void watch_unsubscribe(struct watcher *watcher) {
     pthread_mutex_lock(&watcher->watch->lock);
     list_remove(&watcher->link);
     recount(watcher->watch);
@@ -109,57 +86,27 @@ static void end_watcher(struct job *job) {
     free(watcher);
 }
 
-/* The word after `removals` is its prefix. */
-static bool read_streams(struct text words, unsigned *wanted, struct text *prefix) {
-    *wanted = words.length ? 0 : WATCH_FETCHERS;
-    for (struct text word; (word = text_next_word(&words)).length;) {
-        size_t i = 0;
-        while (i < COUNT_OF(streams) && !text_is(word, streams[i].name))
-            i++;
-        if (i == COUNT_OF(streams))
-            return false;
-        *wanted |= streams[i].stream;
-        if (streams[i].stream == WATCH_REMOVALS)
-            *prefix = text_next_word(&words);
-    }
-    return prefix->length <= KEY_MAX;
-}
-
-static const char *add_watcher(struct session *session, unsigned wanted, struct text prefix) {
-    struct watch *watch = session->engine->watch;
+struct watcher *watch_subscribe(struct watch *watch, unsigned streams, struct text prefix,
+                                bool *too_many) {
+    *too_many = false;
     struct watcher *watcher = malloc(sizeof *watcher);
     if (!watcher)
-        return "WATCHER_FAILED failed to add log watcher";
+        return NULL;
     budget_charge(sizeof *watcher);
-    watcher->job = (struct job){.step = pass_on, .end = end_watcher, .endless = true};
     watcher->watch = watch;
-    watcher->streams = wanted;
+    watcher->streams = streams;
     watcher->prefix_length = prefix.length;
     watcher->length = watcher->skipped = 0;
     text_put(watcher->prefix, prefix);
+    list_init(&watcher->link);
     pthread_mutex_lock(&watch->lock);
-    bool too_many = watch->count == WATCHERS_MAX;
-    list_append(&watch->watchers, &watcher->link);
-    if (too_many)
-        list_remove(&watcher->link);
+    *too_many = watch->count == WATCHERS_MAX;
+    if (!*too_many)
+        list_append(&watch->watchers, &watcher->link);
     recount(watch);
     pthread_mutex_unlock(&watch->lock);
-    if (too_many) {
-        end_watcher(&watcher->job);
-        return "WATCHER_TOO_MANY log watcher limit reached";
-    }
-    session->job = &watcher->job;
-    return "OK";
-}
-
-void watch_begin(struct session *session, const struct request *request) {
-    unsigned wanted = 0;
-    struct text prefix = text_of("");
-    if (!engine_config(session->engine)->watch_enabled)
-        control_say(session, request, "CLIENT_ERROR watch commands not allowed");
-    else
-        control_say(session, request,
-                    read_streams(request->words, &wanted, &prefix)
-                        ? add_watcher(session, wanted, prefix)
-                        : "ERROR");
+    if (!*too_many)
+        return watcher;
+    watch_unsubscribe(watcher);
+    return NULL;
 }

@@ -7,13 +7,8 @@
 #include <pthread.h>
 
 #include "base/list.h"
-#include "store/entry.h"
-
-struct engine;
-struct peer;
-struct request;
-struct result;
-struct session;
+#include "monitor/server_counters.h"
+#include "protocol/output.h"
 
 enum watch_stream {
     WATCH_FETCHERS = 1 << 0,
@@ -29,27 +24,27 @@ struct watch {
     _Atomic unsigned streams; /* that anybody is watching */
     _Atomic unsigned count;
     _Atomic uint64_t sequence;
-    struct engine *engine;
-    pthread_mutex_t lock; /* guards the list and the watchers' buffers */
+    const struct counters *counters; /* the server's */
+    pthread_mutex_t lock;            /* guards the list and the watchers' buffers */
     struct list watchers;
 };
 
-struct watch *watch_create(struct engine *engine);
+struct watch *watch_create(const struct counters *counters);
 void watch_destroy(struct watch *watch);
 
 static inline bool watch_wanted(const struct watch *watch, unsigned streams) {
     return LOAD_RELAXED(&watch->streams) & streams;
 }
 
-/* The `watch` command: the session does nothing else from then on. */
-void watch_begin(struct session *session, const struct request *request);
+/* One client's subscription. `prefix` limits the removals that it hears of. NULL if there is no
+ * memory, or if there are too many watchers, which sets `*too_many`. */
+struct watcher *watch_subscribe(struct watch *watch, unsigned streams, struct text prefix,
+                                bool *too_many);
+void watch_unsubscribe(struct watcher *watcher);
+/* Moves the lines that are waiting to `output`. Returns whether there were so many that the caller
+ * should come back at once. */
+bool watch_take_lines(struct watcher *watcher, struct output *output);
+
 /* `key` is for the watchers of removals that asked for a prefix. */
 void watch_publish(struct watch *watch, enum watch_stream stream, struct text key,
                    struct text line);
-
-/* These word the events, as memcached does; they are in events.c. */
-void watch_removal(struct watch *watch, const struct entry *entry, enum entry_change cause);
-void watch_request(struct watch *watch, const struct request *request, const struct result *result,
-                   int descriptor);
-/* `reason` is NULL for a new connection. */
-void watch_connection(struct watch *watch, const struct peer *peer, const char *reason);

@@ -1,10 +1,8 @@
-/* The wording of the lines that watchers receive. Keys are percent-encoded. */
+#include "monitor/watch_lines.h"
+
 #include <inttypes.h>
 #include <stdarg.h>
 #include <stdio.h>
-
-#include "command/engine.h"
-#include "protocol/request.h"
 
 enum { EVENT_MAX = 1024 };
 

@@ -63,7 +63,7 @@ static void on_arrival(struct message *message) {
     list_init(&connection->in_ready);
     list_init(&connection->in_holders);
     list_append(&worker->connections, &connection->in_worker);
-    session_open(&connection->session, &worker->executor, connection->binding, wake);
+    pipeline_open(&connection->session, &worker->executor, connection->binding, wake);
     event_assign(&connection->read_event, worker->base, descriptor, EV_READ | EV_PERSIST,
                  on_readable, connection);
     set_reading(connection, true);
@@ -81,7 +81,7 @@ bool connection_hand_over(struct worker *worker, const struct peer *peer, SSL *s
     connection->ssl = ssl;
     connection->binding = binding;
     connection->session.peer = *peer;
-    worker->executor.engine->connections++;
+    worker->executor.engine->monitor.connections++;
     mailbox_post(&worker->mailbox, &connection->arrival, on_arrival);
     return true;
 }
@@ -89,13 +89,13 @@ bool connection_hand_over(struct worker *worker, const struct peer *peer, SSL *s
 void connection_close(struct connection *connection, const char *reason) {
     int descriptor = connection->session.peer.descriptor;
     log_line(LOG_DEBUG, "connection %d closed: %s", descriptor, reason);
-    session_close(&connection->session, reason);
+    pipeline_close(&connection->session, reason);
     event_del(&connection->read_event);
     if (connection->write_event)
         event_free(connection->write_event);
     if (connection->ssl)
         tls_end(connection->ssl);
-    connection->session.engine->connections--;
+    connection->session.engine->monitor.connections--;
     close(descriptor);
     list_remove(&connection->in_ready);
     list_remove(&connection->in_holders);
@@ -191,7 +191,7 @@ struct text connection_take_input(struct connection *connection, const struct tr
 }
 
 void connection_run(struct connection *connection, struct text input, struct arena *arena) {
-    size_t taken = session_run(&connection->session, input, arena);
+    size_t taken = pipeline_run(&connection->session, input, arena);
     if (connection->input.length)
         input_consume(&connection->input, taken);
     else if (taken < input.length)

@@ -8,7 +8,7 @@
 
 #include "server/input.h"
 #include "server/tls.h"
-#include "server/worker.h"
+#include "server/worker_state.h"
 
 struct connection {
     struct event read_event;

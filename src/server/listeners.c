@@ -28,12 +28,12 @@ static bool set_accepting(struct listeners *listeners, bool accepting) {
         struct event *event = CONTAINER_OF(node, struct listener, link)->event;
         changed &= (accepting ? event_add(event, NULL) : event_del(event)) == 0;
     }
-    listeners->engine->accepting = accepting;
+    listeners->engine->monitor.accepting = accepting;
     return changed;
 }
 
 static bool at_limit(const struct engine *engine) {
-    return engine->connections >= engine_config(engine)->max_connections;
+    return engine->monitor.connections >= engine_config(engine)->max_connections;
 }
 
 static bool resume_later(struct listeners *listeners) {
@@ -138,7 +138,7 @@ static bool add_listener(void *context, int descriptor, const char *name, struct
                                            .state = PEER_LISTENING,
                                            .active_at = clock_now()}};
     snprintf(listener->name, sizeof listener->name, "%s", name);
-    connection_list_add(&listeners->engine->peers, &listener->peer);
+    connection_list_add(&listeners->engine->monitor.peers, &listener->peer);
     list_append(&listeners->all, &listener->link);
     return true;
 }
@@ -259,7 +259,7 @@ void listeners_close(struct listeners *listeners) {
         event_free(listeners->resume);
     LIST_EACH (node, &listeners->all) {
         struct listener *listener = CONTAINER_OF(node, struct listener, link);
-        connection_list_remove(&listeners->engine->peers, &listener->peer);
+        connection_list_remove(&listeners->engine->monitor.peers, &listener->peer);
         event_free(listener->event);
         close(listener->peer.descriptor);
         if (text_starts_with(text_of(listener->name), text_of("unix:")))

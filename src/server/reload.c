@@ -54,7 +54,7 @@ static bool apply(struct server *server, struct config *config, struct error *er
         return false;
     }
     tls_install(&server->tls, prepared.certificates);
-    engine->certificates_loaded_at = clock_now();
+    engine->monitor.certificates_loaded_at = clock_now();
     if (verbosity_changes)
         log_set_verbosity((unsigned)config->verbosity);
     server_log_notices(config);

@@ -54,7 +54,7 @@ static bool refresh_certificates(void *argument, struct error *error) {
     if (!context)
         return false;
     tls_install(&server->tls, context);
-    server->engine->certificates_loaded_at = clock_now();
+    server->engine->monitor.certificates_loaded_at = clock_now();
     return true;
 }
 

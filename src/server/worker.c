@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #include "catalog/memory_limits.h"
+#include "command/weak_keys.h"
 #include "memory/budget.h"
 #include "server/connection.h"
 
@@ -53,7 +54,7 @@ static void send_replies(struct worker *worker, struct group_member *members, si
 /* Most connections send one request at a time, which leaves nothing to batch within them. */
 static void prefetch(struct group_member *members, size_t count) {
     for (struct group_member *member = members; member < members + count; member++)
-        member->probed = session_peek(&member->connection->session, member->input, &member->probe);
+        member->probed = pipeline_peek(&member->connection->session, member->input, &member->probe);
     for (struct group_member *member = members; member < members + count; member++)
         if (member->probed)
             store_prefetch(&member->probe);
@@ -119,7 +120,7 @@ static void *run(void *argument) {
     counters_row = worker->executor.loader.index + 1;
     pthread_setname_np(pthread_self(), "larder-worker");
     worker->ring = engine_config(engine)->io_uring ? ring_open() : NULL;
-    engine->io_uring_workers += worker->ring != NULL;
+    engine->monitor.io_uring_workers += worker->ring != NULL;
     for (bool busy = false; !worker->stopping;) {
         event_base_loop(worker->base, EVLOOP_ONCE | (busy ? EVLOOP_NONBLOCK : 0));
         serve_ready(worker);

@@ -13,22 +13,23 @@
 #define SEGMENT_BYTES_MOST (8 * GIB)
 enum { SEGMENT_ENTRIES = 4096, PLANNED_LEAST = 64, SMALLEST_ITEM = 40, DRAIN_SLICE = 512 };
 
-static uint32_t segments_for(const struct store_config *config) {
-    uint64_t wanted = config->memory / SEGMENT_BYTES;
+static uint32_t segments_for(const struct store_settings *settings) {
+    uint64_t wanted = settings->memory / SEGMENT_BYTES;
     if (wanted > 16)
         wanted = max_u64(16, wanted / 2);
-    if (config->max_items)
-        wanted = min_u64(wanted, config->max_items / SEGMENT_ENTRIES);
-    if (config->segments)
-        wanted = min_u64(config->segments, config->memory / SEGMENT_BYTES_LEAST);
-    wanted = min_u64(max_u64(wanted, config->memory / SEGMENT_BYTES_MOST + 1), SEGMENTS_MAX);
+    if (settings->max_items)
+        wanted = min_u64(wanted, settings->max_items / SEGMENT_ENTRIES);
+    if (settings->segments)
+        wanted = min_u64(settings->segments, settings->memory / SEGMENT_BYTES_LEAST);
+    wanted =
+        min_u64(max_u64(wanted, settings->memory / SEGMENT_BYTES_MOST + 1), STORE_SEGMENTS_MAX);
     return 1U << (63 - __builtin_clzll(wanted));
 }
 
-struct store *store_create(const struct store_config *config, struct pool *pool,
+struct store *store_create(const struct store_settings *settings, struct pool *pool,
                            const struct hash_secret *secret, struct store_observer observer,
                            int64_t now) {
-    uint32_t count = segments_for(config);
+    uint32_t count = segments_for(settings);
     struct store *store = aligned_alloc(CACHE_LINE, sizeof *store);
     struct segment *segments = aligned_alloc(CACHE_LINE, count * sizeof *segments);
     if (!store || !segments) {
@@ -36,7 +37,7 @@ struct store *store_create(const struct store_config *config, struct pool *pool,
         free(segments);
         return NULL;
     }
-    uint64_t initial_items = min_u64(config->initial_items, config->memory / SMALLEST_ITEM);
+    uint64_t initial_items = min_u64(settings->initial_items, settings->memory / SMALLEST_ITEM);
     *store = (struct store){.segments = segments,
                             .secret = secret,
                             .observer = observer,
@@ -47,8 +48,8 @@ struct store *store_create(const struct store_config *config, struct pool *pool,
             return NULL;
         }
     }
-    store_change_memory(store, (int64_t)config->memory);
-    store_set_rules(store, config->policy, config->max_items);
+    store_change_memory(store, (int64_t)settings->memory);
+    store_set_rules(store, settings->policy, settings->max_items);
     return store;
 }
 
@@ -74,12 +75,12 @@ int64_t store_least_memory(const struct store *store) {
     return store->segment_count > 1 ? (int64_t)(store->segment_count * SEGMENT_BYTES_LEAST) : 0;
 }
 
-bool store_suits(const struct store *store, const struct store_config *config) {
+bool store_suits(const struct store *store, const struct store_settings *settings) {
     /* A smaller one would have no room for all that is pinned. */
-    if (config->policy == POLICY_NONE && store_leased(store) > config->memory)
+    if (settings->policy == POLICY_NONE && store_leased(store) > settings->memory)
         return true;
-    return store_least_memory(store) <= (int64_t)config->memory &&
-           segments_for(config) < 16 * store->segment_count;
+    return store_least_memory(store) <= (int64_t)settings->memory &&
+           segments_for(settings) < 16 * store->segment_count;
 }
 
 void store_change_memory(struct store *store, int64_t by) {

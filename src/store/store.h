@@ -5,8 +5,18 @@
  * epoch_throttle between writes. The store has no clock: callers pass the time in. */
 #pragma once
 #include "base/hash.h"
-#include "config/config.h"
 #include "store/entry.h"
+
+enum policy { POLICY_TINYLFU, POLICY_LRU, POLICY_NONE };
+enum { STORE_SEGMENTS_MAX = 4096 };
+
+struct store_settings {
+    uint64_t memory;    /* bytes */
+    uint64_t max_items; /* 0 for no limit */
+    enum policy policy;
+    uint64_t segments;      /* a power of two, or 0 for automatic */
+    uint64_t initial_items; /* that the index has room for at the start */
+};
 
 struct pool;
 struct segment;
@@ -19,8 +29,8 @@ struct store_observer {
     void *context;
 };
 
-/* `config->memory` must be set. The pool and the secret outlive the store. */
-struct store *store_create(const struct store_config *config, struct pool *pool,
+/* `settings->memory` must be set. The pool and the secret outlive the store. */
+struct store *store_create(const struct store_settings *settings, struct pool *pool,
                            const struct hash_secret *secret, struct store_observer observer,
                            int64_t now);
 /* No other thread may be using it. The observer is not told. */
@@ -104,7 +114,7 @@ enum policy store_policy(const struct store *store);
 /* Under this limit its segments' part-filled blocks would leave little for entries. */
 int64_t store_least_memory(const struct store *store);
 /* False if these settings call for so many more segments, or fewer, that a new store is better. */
-bool store_suits(const struct store *store, const struct store_config *config);
+bool store_suits(const struct store *store, const struct store_settings *settings);
 
 /* Lowering a limit evicts nothing until store_settle. */
 void store_change_memory(struct store *store, int64_t by);

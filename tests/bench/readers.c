@@ -73,7 +73,7 @@ int main(void) {
     struct hash_secret secret;
     struct pool *pool = pool_create();
     INVARIANT(pool && hash_secret_random(&secret));
-    struct store *store = store_create(&(struct store_config){.memory = GIB}, pool, &secret,
+    struct store *store = store_create(&(struct store_settings){.memory = GIB}, pool, &secret,
                                        (struct store_observer){0}, clock_now());
     INVARIANT(store);
     epoch_enter();

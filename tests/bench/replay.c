@@ -26,7 +26,7 @@ static bool request(struct store *store, struct text key) {
     return false;
 }
 
-static double replay(const struct store_config *config, const struct hash_secret *secret,
+static double replay(const struct store_settings *config, const struct hash_secret *secret,
                      const char *trace) {
     struct pool *pool = pool_create();
     struct store *store =
@@ -59,9 +59,9 @@ int main(int argc, char **argv) {
     struct hash_secret secret;
     hash_secret_from_seed(&secret, seed ? strtoull(seed, NULL, 10) : 1);
     for (int i = 2; i < argc; i++) {
-        struct store_config config = {.memory = 64 * MIB,
-                                      .max_items = strtoull(argv[i], NULL, 10),
-                                      .policy = lru ? POLICY_LRU : POLICY_TINYLFU};
+        struct store_settings config = {.memory = 64 * MIB,
+                                        .max_items = strtoull(argv[i], NULL, 10),
+                                        .policy = lru ? POLICY_LRU : POLICY_TINYLFU};
         config.memory = max_u64(config.memory, config.max_items * KIB);
         printf("%s %.2f\n", argv[i], replay(&config, &secret, trace));
     }

@@ -21,11 +21,11 @@ FAULTS = {
     "delete_prefix does not beat an earlier load": (
         "command/delete_prefix.c", "loader_supersede(session->engine->loader, parsed.key);", ""),
     "a write drops its lock between reading and changing": (
-        "command/write.c", "    if (weak && plan->action == PLAN_PUT",
+        "command/key_update.c", "    if (weak && plan->action == PLAN_PUT",
         "store_end(&transaction); sched_yield(); store_begin(&transaction, probe, executor->now);"
         "    if (weak && plan->action == PLAN_PUT"),
     "a key's write-throughs do not wait their turn": (
-        "loader/write_order.c", "if (other->hash == turn->hash &&", "if (false &&"),
+        "loader/write_order.c", "if (other->hash == ticket->hash &&", "if (false &&"),
     "a read now and then gets the next key's value": (
         "command/read.c", "    enum lookup lookup = store_read(",
         "((char *)request->key.data)[request->key.length - 1] ^= now % 256 == 0;"

@@ -124,9 +124,15 @@ def test_the_binary_has_the_usual_protections():
     assert "__stack_chk_fail" in described and re.search(r"__\w*printf_chk", described)
 
 
-def test_the_layer_check_catches_an_include_that_points_up(tmp_path):
-    (tmp_path / "cache").mkdir()
-    (tmp_path / "cache/a.c").write_text('#include "server/worker.h"\n')
+@pytest.mark.parametrize("includes, complaint", [
+    ({"store/a": "server/worker"}, "store may not include server/worker.h"),
+    ({"store/a": "config/config"}, "store may not include config/config.h"),
+    ({"command/a": "command/b", "command/b": "command/a"}, "include each other in a loop"),
+])
+def test_the_layer_check_catches_a_wrong_include(tmp_path, includes, complaint):
+    for module, used in includes.items():
+        (tmp_path / module).parent.mkdir(exist_ok=True)
+        (tmp_path / f"{module}.c").write_text(f'#include "{used}.h"\n')
     result = subprocess.run(["/usr/bin/python3", ROOT / "scripts/check_layers.py", tmp_path],
                             capture_output=True, text=True)
-    assert result.returncode == 1 and "cache may not include from server" in result.stderr
+    assert result.returncode == 1 and complaint in result.stderr

@@ -39,7 +39,7 @@ def test_every_stats_group_is_described(page):
 
 
 def test_every_stream_is_described(page):
-    streams = in_source("monitor/watch.c", r'\{"(\w+)", WATCH_')
+    streams = in_source("command/watch_command.c", r'\{"(\w+)", WATCH_')
     assert {words[0] for words in described(page, "watch streams")} == streams
 
 

@@ -2,7 +2,7 @@
  * cut, nothing may be touched before login, the core must stay valid, and all memory come back. */
 #include <stdlib.h>
 
-#include "command/session.h"
+#include "command/pipeline.h"
 #include "fuzz.h"
 #include "memory/budget.h"
 #include "validator.h"
@@ -49,8 +49,8 @@ static size_t offer(struct session *session, struct text input, XXH3_state_t *re
     char *copy = malloc(input.length + !input.length);
     text_put(copy, input);
     executor_begin(session->executor);
-    size_t taken = session_run(session, (struct text){copy, input.length},
-                               &(struct arena){memory, memory + sizeof memory});
+    size_t taken = pipeline_run(session, (struct text){copy, input.length},
+                                &(struct arena){memory, memory + sizeof memory});
     executor_end(session->executor);
     free(copy);
     drain(&session->output, replies);
@@ -77,7 +77,7 @@ static void check_engine(struct engine *engine, bool locked) {
     epoch_leave();
     for (unsigned i = 0; locked && i < CACHE_COUNTER_NAMES; i++)
         INVARIANT(!catalog_total(engine->catalog, i));
-    INVARIANT(!locked || !counters_since_start(&engine->counters, SERVER_CMD_FLUSH));
+    INVARIANT(!locked || !counters_since_start(&engine->monitor.counters, SERVER_CMD_FLUSH));
 }
 
 static uint64_t run(struct config *config, struct text input, size_t piece, bool locked) {
@@ -91,10 +91,10 @@ static uint64_t run(struct config *config, struct text input, size_t piece, bool
     engine->refresh_certificates = refuse_refresh;
     executor_init(&executor, engine, 0, base, NULL);
     struct session session = {.peer.listener = "fuzz"};
-    session_open(&session, &executor, BINDING_AUTO, ignore_wake);
+    pipeline_open(&session, &executor, BINDING_AUTO, ignore_wake);
     session.parser.locked = locked;
     uint64_t replies = converse(&session, input, piece);
-    session_close(&session, "normal");
+    pipeline_close(&session, "normal");
     executor_begin(&executor);
     while (weak_keys_remove_orphans(&executor)) {
     }

@@ -20,7 +20,7 @@ struct slot {
 struct model {
     const uint8_t *program, *end;
     struct store *store;
-    struct store_config config;
+    struct store_settings config;
     int64_t now;
     uint32_t versions;
     uint64_t present;
@@ -323,10 +323,10 @@ const char *model_run(const uint8_t *program, size_t length, struct model_tally 
     model->now = 1000;
     model->writing = KEYS;
     uint32_t choice = next(model);
-    model->config = (struct store_config){.memory = (2 + choice % 3) * MIB,
-                                          .policy = choice / 3 % 3,
-                                          .segments = 1U << choice / 9 % 3,
-                                          .max_items = choice / 27 % 3 ? 0 : 300};
+    model->config = (struct store_settings){.memory = (2 + choice % 3) * MIB,
+                                            .policy = choice / 3 % 3,
+                                            .segments = 1U << choice / 9 % 3,
+                                            .max_items = choice / 27 % 3 ? 0 : 300};
     struct hash_secret secret;
     hash_secret_from_seed(&secret, next(model));
     model->store = store_create(&model->config, pool, &secret,

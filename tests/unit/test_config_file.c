@@ -181,7 +181,7 @@ START_TEST(debians_memcached_conf_is_read) {
     ck_assert_str_eq(config->log_file, "/var/log/memcached.log");
     ck_assert_uint_eq(config->store.memory, 128 * MIB);
     ck_assert_int_eq(config->port, 2);
-    ck_assert_int_eq(config->store.policy, POLICY_NONE);
+    ck_assert_int_eq(config->store.policy, CONFIG_POLICY_NONE);
     ck_assert_str_eq(config->user, "memcache");
     ck_assert_str_eq(config_setting(config, "inter"), "127.0.0.1,::1");
     ck_assert_str_eq(config->pid_file, "/run/a b/#1.pid");

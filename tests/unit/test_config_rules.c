@@ -46,10 +46,10 @@ START_TEST(a_store_of_its_own_inherits_only_the_policy_and_max_items) {
                .file = CACHE_A "retention = soft\n" CACHE_B "policy = tinylfu\nmemory = 25%");
     const struct cache_config *caches = config->caches;
     ck_assert(!caches[0].own_store && caches[1].own_store && caches[2].own_store);
-    ck_assert_int_eq(caches[1].store.policy, POLICY_LRU);
+    ck_assert_int_eq(caches[1].store.policy, CONFIG_POLICY_LRU);
     ck_assert_uint_eq(caches[1].store.memory, 0);
     ck_assert_uint_eq(caches[1].store.max_items, 5);
-    ck_assert_int_eq(caches[2].store.policy, POLICY_TINYLFU);
+    ck_assert_int_eq(caches[2].store.policy, CONFIG_POLICY_TINYLFU);
     ck_assert_uint_eq(caches[2].store.memory, 16 * MIB);
 }
 END_TEST

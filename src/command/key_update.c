@@ -1,0 +1,50 @@
+#include "command/key_update.h"
+
+#include "command/weak_keys.h"
+
+static void put(struct plan *plan, struct transaction *transaction, const struct executor *executor,
+                const struct cache *cache) {
+    if (store_put(transaction, &plan->entry, plan->kind)) {
+        if (engine_config(executor->engine)->cas_enabled)
+            plan->result.cas = plan->entry.cas;
+        if (plan->kind == PUT_WRITE)
+            cache_count(cache, COUNT_TOTAL_ITEMS);
+        return;
+    }
+    /* The client wanted the old value or its lifetime gone, and must not meet them again. */
+    store_remove(transaction, REMOVED_SIZE);
+    plan->supersedes_loads = true;
+    if (plan->kind == PUT_WRITE)
+        plan->result = (struct result){.status = STATUS_NO_MEMORY};
+}
+
+void plan_carry_out(struct plan *plan, struct executor *executor, struct session *owner,
+                    struct cache *cache, const struct probe *probe, const struct request *request) {
+    bool weak = cache->config->retention == RETENTION_WEAK;
+    bool owned = weak && owner && weak_keys_add(owner, cache, probe->hash);
+    struct stripe *stripe =
+        cache->source ? loader_begin_write(executor->engine->loader, probe) : NULL;
+    struct transaction transaction;
+    store_begin(&transaction, probe, executor->now);
+    if (request)
+        plan_make(plan, executor, cache, request,
+                  plan_visible(transaction.lookup, &transaction.old));
+    if (weak && plan->action == PLAN_PUT && plan->kind == PUT_WRITE) {
+        if (owned)
+            plan->entry.owner = owner->id;
+        else
+            plan->action = PLAN_REMOVE;
+        if (owner && !owned)
+            plan->result.status = STATUS_NO_MEMORY;
+    }
+    if (plan->action == PLAN_PUT && plan->entry.deadline > executor->now)
+        put(plan, &transaction, executor, cache);
+    else if (plan->action != PLAN_KEEP)
+        store_remove(&transaction, REMOVED_EXPLICIT);
+    store_end(&transaction);
+    /* A touch into the past is a removal too. */
+    if (stripe)
+        loader_end_write(stripe, probe,
+                         plan->supersedes_loads ||
+                             (plan->action == PLAN_PUT && plan->entry.deadline <= executor->now));
+}

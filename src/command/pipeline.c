@@ -1,0 +1,267 @@
+#include "command/pipeline.h"
+
+#include "catalog/memory_limits.h"
+#include "command/control.h"
+#include "command/read.h"
+#include "command/weak_keys.h"
+#include "command/write.h"
+#include "command/write_through.h"
+#include "memory/budget.h"
+#include "monitor/watch_lines.h"
+
+/* How much output makes a session stop. With loads pending it goes further, to find the misses
+ * that can load beside them. */
+#define OUTPUT_LIMIT (64 * KIB)
+#define OUTPUT_LIMIT_LOADING MIB
+#define OUTPUT_LIMIT_SHORT_OF_MEMORY (4 * KIB)
+
+enum {
+    LOADS_MAX = 4096,
+    LOADS_MAX_SHORT_OF_MEMORY = 16,
+    REQUESTS_PER_TURN = 2048,
+    JOB_STEPS_PER_TURN = 8,
+    STARVED_RETRY = 10,      /* milliseconds */
+    STARVED_PATIENCE = 2000, /* longer than it takes for a stalled connection to be shed */
+};
+
+void pipeline_open(struct session *session, struct executor *executor, enum binding binding,
+                   void (*wake)(struct session *)) {
+    struct engine *engine = executor->engine;
+    session->executor = executor;
+    session->engine = engine;
+    session->parser =
+        (struct parser){.binding = (uint8_t)binding, .locked = engine->credentials != NULL};
+    session->wake = wake;
+    session->id = ++engine->sessions_begun;
+    list_init(&session->loads);
+    connection_list_add(&engine->monitor.peers, &session->peer);
+    watch_connection(engine->monitor.watch, &session->peer, NULL);
+}
+
+void pipeline_close(struct session *session, const char *reason) {
+    watch_connection(session->engine->monitor.watch, &session->peer, reason);
+    connection_list_remove(&session->engine->monitor.peers, &session->peer);
+    if (session->job)
+        session->job->end(session->job);
+    if (session->timer)
+        event_free(session->timer);
+    read_abandon_all(session);
+    weak_keys_give_up(session);
+    request_release(session->receiving);
+    output_clear(&session->output);
+}
+
+static bool names_key(const struct request *request) {
+    return request->operation <= OP_INSPECT;
+}
+
+static void locate(const struct session *session, struct step *step) {
+    step->cache = catalog_route(session->engine->catalog, step->request.key);
+    step->probe = store_probe(step->cache->store, step->request.key);
+}
+
+bool pipeline_peek(struct session *session, struct text input, struct probe *probe) {
+    struct step *step = &session->executor->steps[0];
+    struct parser parser = session->parser;
+    if (session->receiving ||
+        !protocol_parse(&parser, input, &step->request, session->executor->keys[0]) ||
+        !names_key(&step->request))
+        return false;
+    locate(session, step);
+    *probe = step->probe;
+    return true;
+}
+
+/* Returns whether the session may go on; if not, `state` says why. */
+static bool has_capacity(struct session *session) {
+    size_t weight = session->output.copied + session->output.referenced / 4;
+    if (LIKELY(weight < OUTPUT_LIMIT_SHORT_OF_MEMORY &&
+               session->load_count < LOADS_MAX_SHORT_OF_MEMORY))
+        return true;
+    bool short_of_memory = budget_exhausted();
+    size_t limit = short_of_memory       ? OUTPUT_LIMIT_SHORT_OF_MEMORY
+                   : session->load_count ? OUTPUT_LIMIT_LOADING
+                                         : OUTPUT_LIMIT;
+    if (weight >= limit)
+        session->state = SESSION_FULL;
+    else if (session->load_count >= (short_of_memory ? LOADS_MAX_SHORT_OF_MEMORY : LOADS_MAX))
+        session->state = SESSION_WAITING;
+    return session->state == SESSION_READING;
+}
+
+static void execute_write(struct session *session, struct step *step) {
+    const struct request *request = &step->request;
+    if (request->operation == OP_STORE &&
+        UNLIKELY(!cache_fits(engine_config(session->engine), request->key.length,
+                             request->value.length, request->flags)))
+        write_refuse(session, step, STATUS_TOO_LARGE);
+    else if (UNLIKELY(step->cache->config->write_through) && request->operation != OP_TOUCH)
+        write_through_begin(session, step);
+    else
+        write_execute(session, step);
+    epoch_throttle();
+}
+
+static void execute(struct session *session, struct step *step) {
+    if (step->request.operation == OP_GET)
+        read_execute(session, step);
+    else if (step->request.operation == OP_INSPECT)
+        read_inspect(session, step);
+    else if (names_key(&step->request))
+        execute_write(session, step);
+    else
+        control_execute(session, &step->request);
+}
+
+/* Returns false if the request must be tried again, when there may be memory for its body. */
+static bool begin_body(struct session *session, struct step *step) {
+    struct request *request = &step->request;
+    int64_t now = session->executor->now;
+    bool fits = cache_fits(engine_config(session->engine), request->key.length,
+                           request->value.length, request->flags);
+    struct blob *blob = fits ? blob_create(request->value.length) : NULL;
+    session->receiving = blob ? request_hold(request) : NULL;
+    if (session->receiving) {
+        session->receiving->blob = blob;
+        session->receiving->value.data = blob->data;
+        session->received = 0;
+        memory_limits_settle(session->engine->catalog, now);
+    } else {
+        blob_release(blob);
+        if (!session->starved_since)
+            session->starved_since = now;
+        if (fits && now - session->starved_since < STARVED_PATIENCE) {
+            session->state = SESSION_WAITING;
+            session_wake_after(session, STARVED_RETRY);
+            return false;
+        }
+        protocol_skip_body(&session->parser, request);
+        write_refuse(session, step, fits ? STATUS_NO_MEMORY : STATUS_TOO_LARGE);
+    }
+    session->starved_since = 0;
+    return true;
+}
+
+static size_t receive_body(struct session *session, struct text input) {
+    struct iovec space = session_body_space(session);
+    size_t taken = min_u64(space.iov_len, input.length);
+    if (taken)
+        blob_fill(session->receiving->blob, session->received, input.data, taken);
+    session->received += taken;
+    struct request *request = session->receiving;
+    size_t trailer = protocol_trailer_size(request);
+    if (taken < space.iov_len || input.length - taken < trailer)
+        return taken;
+
+    struct step *step = &session->executor->steps[0];
+    step->request = *request;
+    protocol_check_trailer(&step->request, input.data + taken);
+    locate(session, step);
+    execute(session, step);
+    session->receiving = NULL;
+    request_release(request);
+    return taken + trailer;
+}
+
+/* A batch ends with any request that can change how the next is parsed. */
+static size_t parse_batch(struct session *session, struct text input, size_t most,
+                          struct parser *parser) {
+    struct executor *executor = session->executor;
+    size_t count = 0;
+    for (size_t taken = 0; count < most;) {
+        struct step *step = &executor->steps[count];
+        size_t size =
+            protocol_parse(parser, (struct text){input.data + taken, input.length - taken},
+                           &step->request, executor->keys[count]);
+        if (!size)
+            break;
+        count++;
+        step->taken = taken += size;
+        step->parser_after = *parser;
+        if (!names_key(&step->request))
+            break;
+        locate(session, step);
+        if (step->request.options & WITH_BODY_TO_COME)
+            break;
+    }
+    return count;
+}
+
+static size_t run_batch(struct session *session, struct text input, size_t *allowance) {
+    struct step *steps = session->executor->steps;
+    struct parser parser = session->parser;
+    size_t count = parse_batch(session, input, min_u64(*allowance, BATCH_MAX), &parser);
+    if (!count)
+        session->parser = parser;
+    for (size_t i = 0; count > 1 && i < count; i++)
+        if (steps[i].request.operation == OP_GET)
+            store_prefetch(&steps[i].probe);
+        else if (names_key(&steps[i].request))
+            store_prefetch_for_write(&steps[i].probe);
+    size_t done = 0;
+    while (done < count) {
+        struct parser before = session->parser;
+        session->parser = steps[done].parser_after;
+        if (LIKELY(!(steps[done].request.options & WITH_BODY_TO_COME))) {
+            execute(session, &steps[done]);
+        } else if (!begin_body(session, &steps[done])) {
+            session->parser = before;
+            break;
+        }
+        done++;
+        if (session->job || session->state != SESSION_READING || !has_capacity(session))
+            break;
+    }
+    *allowance -= done;
+    return done ? steps[done - 1].taken : 0;
+}
+
+static void run_job(struct session *session) {
+    struct job *job = session->job;
+    for (unsigned steps = 0; has_capacity(session); steps++) {
+        enum job_state state = job->step(job, session);
+        epoch_throttle();
+        if (state == JOB_DONE) {
+            session->job = NULL;
+            job->end(job);
+            return;
+        }
+        if (state == JOB_WAITING || steps == JOB_STEPS_PER_TURN) {
+            session->state = state == JOB_WAITING ? SESSION_WAITING : SESSION_YIELDED;
+            return;
+        }
+    }
+}
+
+size_t pipeline_run(struct session *session, struct text input, struct arena *arena) {
+    if (session->state == SESSION_CLOSING)
+        return input.length;
+    uint64_t configured = engine_config(session->engine)->requests_per_event;
+    size_t allowance = configured ? configured : REQUESTS_PER_TURN;
+    size_t taken = 0;
+    session->state = SESSION_READING;
+    output_begin(&session->output, arena);
+    while (session->state == SESSION_READING &&
+           (session->job || session->receiving || taken < input.length) && has_capacity(session)) {
+        struct text rest = {input.data + taken, input.length - taken};
+        if (session->job) {
+            run_job(session);
+        } else if (session->receiving) {
+            taken += receive_body(session, rest);
+            if (session->receiving)
+                break;
+        } else if (!allowance) {
+            engine_count(session->engine, SERVER_CONN_YIELDS, 1);
+            session->state = SESSION_YIELDED;
+        } else {
+            size_t size = run_batch(session, rest, &allowance);
+            if (!size)
+                break;
+            taken += size;
+        }
+    }
+    output_end(&session->output);
+    if (taken || session->receiving)
+        STORE_RELAXED(&session->peer.active_at, session->executor->now);
+    return session_is_watching(session) ? input.length : taken;
+}
