@@ -10,7 +10,7 @@ ROWS = [["main.c"], ["admin"], ["server"], ["command"], ["monitor"], ["loader"],
 ROW_OF = {folder: number for number, row in enumerate(ROWS) for folder in row}
 KEPT_APART = {("protocol", "store"), ("store", "config")}
 # Each of these folders is one module, whose files share one header and its data.
-LOOPS_ALLOWED = {"config", "loader", "store", "upstream"}
+LOOPS_ALLOWED = {"config", "loader", "protocol", "store", "upstream"}
 
 
 def included_by(path: Path) -> list[str]:

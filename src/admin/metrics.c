@@ -6,7 +6,7 @@
 
 #include "loader/source.h"
 #include "memory/allocator.h"
-#include "memory/budget.h"
+#include "memory/reserve.h"
 
 enum { NAME_MAX_LENGTH = 96, HELP_MAX = 160, MICROSECONDS = 1000000 };
 
@@ -65,7 +65,7 @@ static void write_server(struct body *body, struct monitor *monitor) {
     gauge(body, "limit_bytes", "The limit on memory", monitor->catalog->memory);
     gauge(body, "store_bytes", "Memory in entries, indexes and holes",
           catalog_usage(monitor->catalog, now).charged);
-    gauge(body, "buffer_bytes", "Memory in buffers and bodies in flight", budget_used());
+    gauge(body, "buffer_bytes", "Memory in buffers and bodies in flight", reserve_used());
     if (allocator_resident())
         gauge(body, "resident_bytes", "Resident memory", allocator_resident());
     for (unsigned i = 0; i < SERVER_COUNTER_NAMES; i++) {

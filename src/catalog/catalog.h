@@ -37,7 +37,7 @@ struct catalog {
     struct hash_secret secret;
 
     struct managed_store *flexible; /* the one that makes room for buffers and for borrowers */
-    _Atomic int64_t lent;           /* what it has given to the budget */
+    _Atomic int64_t lent;           /* what it has given to the reserve */
     _Atomic uint64_t memory;
     pthread_mutex_t limits_lock; /* guards the stores' figures and `overhead` */
     int64_t part;                /* the equal part of the unassigned memory */

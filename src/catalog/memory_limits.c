@@ -1,10 +1,10 @@
 #include "catalog/memory_limits.h"
 
 #include "memory/allocator.h"
-#include "memory/budget.h"
+#include "memory/reserve.h"
 
 /* Resident memory may exceed `memory` by 16 MiB, for code, stacks and the following. */
-#define BUDGET_FREE ((int64_t)MIB) /* the budget that takes nothing from the store */
+#define BUDGET_FREE ((int64_t)MIB) /* the reserve that takes nothing from the store */
 #define CEILING_ABOVE (12 * MIB)   /* where freed pages are purged and the store shrinks */
 /* What is resident at the start, with the buffers that workers will come to use, is overhead from
  * the outset as far as it exceeds this. */
@@ -82,7 +82,7 @@ static void apply(struct managed_store *managed, int64_t limit) {
     managed->applied = limit;
 }
 
-/* Raises the limits that have risen, and sets the budget's limit and the ceiling to match. */
+/* Raises the limits that have risen, and sets the reserve's limit and the ceiling to match. */
 static void follow_goals(struct catalog *catalog) {
     int64_t unshed = 0;
     for (struct managed_store *managed = catalog->stores;
@@ -97,8 +97,8 @@ static void follow_goals(struct catalog *catalog) {
     int64_t room = catalog->part / 2;
     if (flexible->config->policy == CONFIG_POLICY_NONE)
         room = min_i64(room, flexible->applied - (int64_t)store_leased(flexible->store));
-    budget_set_limit(
-        (size_t)max_i64(room, 2 * (int64_t)catalog->config->max_item_size + 2 * BUDGET_FREE));
+    size_t least = 2 * catalog->config->max_item_size + 2 * MIB;
+    reserve_set_limits(max_u64((size_t)max_i64(room, 0), least), least);
 }
 
 static void assign(struct catalog *catalog, uint64_t memory) {
@@ -157,7 +157,7 @@ void memory_limits_set_memory(struct catalog *catalog, uint64_t memory) {
 }
 
 static int64_t loan_needed(void) {
-    return (max_i64((int64_t)budget_used() - BUDGET_FREE, 0) + LEND_STEP - 1) / LEND_STEP *
+    return (max_i64((int64_t)reserve_used() - BUDGET_FREE, 0) + LEND_STEP - 1) / LEND_STEP *
            LEND_STEP;
 }
 

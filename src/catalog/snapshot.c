@@ -204,7 +204,7 @@ static bool read_entry(struct channel *channel, const struct record *record) {
     if (expired ||
         !cache_fits(channel->catalog->config, entry.key.length, entry.value.length, entry.flags) ||
         (entry.value.length > ENTRY_INLINE_MAX &&
-         !(entry.blob = blob_create(entry.value.length)))) {
+         !(entry.blob = blob_create(entry.value.length, NULL)))) {
         count(snapshot, expired ? &snapshot->expired : &snapshot->without_room);
         return skip(channel, entry.value.length);
     }

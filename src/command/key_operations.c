@@ -98,7 +98,7 @@ static void plan_join(struct plan *plan, const struct facts *facts) {
     } else if (!cache_fits(engine_config(facts->executor->engine), request->key.length, length,
                            old->flags)) {
         decline(plan, STATUS_NOT_STORED);
-    } else if (length > ENTRY_INLINE_MAX && !(plan->blob = blob_create(length))) {
+    } else if (length > ENTRY_INLINE_MAX && !(plan->blob = blob_create(length, NULL))) {
         decline(plan, STATUS_NO_MEMORY);
     } else {
         char *joined = plan->blob ? plan->blob->data : facts->executor->scratch;
@@ -185,7 +185,8 @@ static void plan_delete(struct plan *plan, const struct facts *facts) {
         plan->entry.marks = request->options & WITH_INVALIDATE ? ENTRY_STALE : 0;
         plan->result.value = old->value;
     }
-    if (!(request->options & WITH_INVALIDATE) && (old || !compares))
+    bool deletes = !(request->options & WITH_INVALIDATE) && (old || !compares);
+    if (deletes && facts->cache->config->delete_through)
         plan->upstream = UPSTREAM_LOSES_KEY;
 }
 
@@ -210,7 +211,7 @@ static void put_counter(struct plan *plan, const struct facts *facts, uint64_t n
     /* memcached changes a number that fits in place, which pads it and keeps its marks. An
      * upstream must get a plain one. */
     size_t width = old && !facts->cache->config->write_through ? old->value.length : 0;
-    if (width > ENTRY_INLINE_MAX && !(plan->blob = blob_create(width))) {
+    if (width > ENTRY_INLINE_MAX && !(plan->blob = blob_create(width, NULL))) {
         decline(plan, STATUS_NO_MEMORY);
         return;
     }

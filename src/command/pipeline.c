@@ -6,7 +6,7 @@
 #include "command/weak_keys.h"
 #include "command/write.h"
 #include "command/write_through.h"
-#include "memory/budget.h"
+#include "memory/reserve.h"
 #include "monitor/watch_lines.h"
 
 /* How much output makes a session stop. With loads pending it goes further, to find the misses
@@ -78,7 +78,7 @@ static bool has_capacity(struct session *session) {
     if (LIKELY(weight < OUTPUT_LIMIT_SHORT_OF_MEMORY &&
                session->load_count < LOADS_MAX_SHORT_OF_MEMORY))
         return true;
-    bool short_of_memory = budget_exhausted();
+    bool short_of_memory = reserve_is_short();
     size_t limit = short_of_memory       ? OUTPUT_LIMIT_SHORT_OF_MEMORY
                    : session->load_count ? OUTPUT_LIMIT_LOADING
                                          : OUTPUT_LIMIT;
@@ -119,7 +119,7 @@ static bool begin_body(struct session *session, struct step *step) {
     int64_t now = session->executor->now;
     bool fits = cache_fits(engine_config(session->engine), request->key.length,
                            request->value.length, request->flags);
-    struct blob *blob = fits ? blob_create(request->value.length) : NULL;
+    struct blob *blob = fits ? blob_create(request->value.length, NULL) : NULL;
     session->receiving = blob ? request_hold(request) : NULL;
     if (session->receiving) {
         session->receiving->blob = blob;

@@ -5,7 +5,7 @@
 #include "base/log.h"
 #include "command/key_update.h"
 #include "command/observe.h"
-#include "memory/budget.h"
+#include "memory/reserve.h"
 
 /* With the waiter and the placeholder that go with it. */
 #define PENDING_CHARGE (sizeof(struct pending_read) + 128)
@@ -99,7 +99,7 @@ static void forget(struct pending_read *pending, bool failed) {
     list_remove(&pending->link);
     pending->session->load_count--;
     request_release(pending->request);
-    budget_release(PENDING_CHARGE);
+    reserve_release(PENDING_CHARGE);
     free(pending);
 }
 
@@ -161,7 +161,7 @@ static struct pending_read *create_pending(struct session *session, const struct
         pending->group->loading++;
     list_append(&session->loads, &pending->link);
     session->load_count++;
-    budget_charge(PENDING_CHARGE);
+    reserve_charge(PENDING_CHARGE);
     return pending;
 }
 

@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "memory/budget.h"
+#include "memory/reserve.h"
 
 enum { SLOTS_LEAST = 16, REMOVALS_PER_TURN = 1024 };
 
@@ -53,7 +53,7 @@ static size_t size_for(size_t slots) {
 }
 
 static void destroy(struct weak_keys *keys) {
-    budget_release(size_for(keys->slots));
+    reserve_release(size_for(keys->slots));
     free(keys);
 }
 
@@ -74,7 +74,7 @@ static bool rebuild(struct session *session) {
     struct weak_keys *keys = calloc(1, size_for(slots));
     if (!keys)
         return false;
-    budget_charge(size_for(slots));
+    reserve_charge(size_for(slots));
     keys->owner = session->id;
     keys->generation = old ? old->generation : session->engine->catalog->generation;
     keys->slots = slots;

@@ -24,6 +24,7 @@ struct store_config {
     enum config_policy policy;
     uint64_t segments; /* a power of two, or 0 for automatic */
     uint64_t initial_items;
+    int64_t min_age;
 };
 
 struct cache_config {
@@ -45,6 +46,7 @@ struct cache_config {
     char *delete_query;
     uint64_t flags; /* for loaded values whose upstream has no client flags of its own */
     bool write_through;
+    bool delete_through;
     int64_t refresh_after_write;
     int64_t stale_if_error;
     int64_t negative_ttl;
@@ -55,6 +57,8 @@ struct cache_config {
     uint64_t max_queued_loads;
     uint64_t max_load_size; /* never 0 */
     uint64_t pool_size;     /* connections per worker; 0 leaves it to the driver */
+    int64_t max_connection_age;
+    uint64_t max_redirects;
     uint64_t breaker_failures;
     int64_t breaker_cooldown;
 };

@@ -3,7 +3,7 @@
 #pragma once
 #include "config/config.h"
 
-enum { OPTIONS_MAX = 80 };
+enum { OPTIONS_MAX = 112 };
 
 enum option_scope { SCOPE_SERVER, SCOPE_CACHE };
 

@@ -151,6 +151,8 @@ static bool settle_cache_store(struct reading *reading, struct cache_config *cac
         cache->store.policy = shared->policy;
     if (!given(reading, named(SCOPE_CACHE, "max_items")) && cache->own_store)
         cache->store.max_items = shared->max_items;
+    if (!given(reading, named(SCOPE_CACHE, "min_age")) && cache->own_store)
+        cache->store.min_age = shared->min_age;
     if (cache->retention == RETENTION_SOFT && cache->store.policy == CONFIG_POLICY_NONE)
         return reading_fail(reading, blame(reading, SCOPE_CACHE, "retention"),
                             "soft gives entries up, which policy = none forbids");

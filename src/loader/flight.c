@@ -2,7 +2,7 @@
 #include <stdlib.h>
 
 #include "loader/flight_table.h"
-#include "memory/budget.h"
+#include "memory/reserve.h"
 
 /* With the driver's own state for a request that it has queued. */
 #define FLIGHT_CHARGE (sizeof(struct flight) + 512)
@@ -23,7 +23,7 @@ static void release(struct flight *flight) {
     if (atomic_fetch_sub(&flight->references, 1) != 1)
         return;
     blob_release(flight->entry.blob);
-    budget_release(FLIGHT_CHARGE);
+    reserve_release(FLIGHT_CHARGE);
     free(flight);
 }
 
@@ -80,13 +80,10 @@ static struct flight *create(struct stripe *stripe, const struct source *source,
                              const struct probe *probe, const struct entry *old) {
     bool conditional = old && !(old->marks & ENTRY_STALE) && old->written > source->created;
     struct text validator = conditional ? old->validator : (struct text){0};
-    if (!budget_reserve(FLIGHT_CHARGE))
-        return NULL;
     struct flight *flight = malloc(sizeof *flight + probe->key.length + validator.length);
-    if (!flight) {
-        budget_release(FLIGHT_CHARGE);
+    if (!flight)
         return NULL;
-    }
+    reserve_charge(FLIGHT_CHARGE);
     *flight = (struct flight){
         .stripe = stripe, .references = 1, .hash = probe->hash, .started_us = clock_microseconds()};
     char *end = text_put(flight->bytes, probe->key);

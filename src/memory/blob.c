@@ -4,19 +4,18 @@
 #include <string.h>
 
 #include "memory/allocator.h"
-#include "memory/budget.h"
 #include "memory/heap.h"
 
 /* Shorter values only pass through blobs on their way into blocks, and use the thread's cache. */
 enum { HEAP_LEAST = 4096 };
 
-static size_t footprint_of(size_t length) {
+size_t blob_footprint(size_t length) {
     return sizeof(struct blob) + (length < HEAP_LEAST ? allocator_footprint(length ? length : 1)
                                                       : heap_footprint(length));
 }
 
 static bool in_heap(const struct blob *blob) {
-    return blob->footprint >= footprint_of(HEAP_LEAST);
+    return blob->footprint >= blob_footprint(HEAP_LEAST);
 }
 
 static void free_data(struct blob *blob) {
@@ -39,39 +38,60 @@ static bool resize_data(struct blob *blob, size_t length) {
     return true;
 }
 
-struct blob *blob_create(size_t length) {
+/* The reserve already counts the larger of the old footprint and the new. */
+static bool change_length(struct blob *blob, size_t length) {
+    size_t footprint = blob_footprint(length);
+    size_t counted = max_u64(footprint, blob->footprint);
+    allocator_note_growth(counted - blob->footprint);
+    bool resized = resize_data(blob, length);
+    if (resized) {
+        blob->length = length;
+        blob->footprint = footprint;
+    }
+    if (counted > blob->footprint)
+        reserve_give_back(counted - blob->footprint);
+    return resized;
+}
+
+/* The reserve already counts its footprint. */
+static struct blob *allocate(size_t length) {
     struct blob *blob = malloc(sizeof *blob);
-    if (!blob)
+    if (!blob) {
+        reserve_give_back(blob_footprint(length));
         return NULL;
+    }
     *blob = (struct blob){.references = 1};
-    if (blob_resize(blob, length))
+    if (change_length(blob, length))
         return blob;
     free(blob);
     return NULL;
 }
 
+static bool take_from_reserve(size_t bytes, size_t length, struct reserve_claim *claim) {
+    if (length >= HEAP_LEAST)
+        return reserve_take(bytes, claim);
+    reserve_take_anyway(bytes);
+    return true;
+}
+
+struct blob *blob_create(size_t length, struct reserve_claim *claim) {
+    return take_from_reserve(blob_footprint(length), length, claim) ? allocate(length) : NULL;
+}
+
 struct blob *blob_copy(const char *data, size_t length) {
-    struct blob *blob = blob_create(length);
+    reserve_take_anyway(blob_footprint(length));
+    struct blob *blob = allocate(length);
     if (blob && length)
         memcpy(blob->data, data, length);
     return blob;
 }
 
-bool blob_resize(struct blob *blob, size_t length) {
-    size_t footprint = footprint_of(length);
-    size_t growth = footprint > blob->footprint ? footprint - blob->footprint : 0;
-    if (growth && !budget_reserve(growth))
+bool blob_resize(struct blob *blob, size_t length, struct reserve_claim *claim) {
+    size_t footprint = blob_footprint(length);
+    if (footprint > blob->footprint &&
+        !take_from_reserve(footprint - blob->footprint, length, claim))
         return false;
-    allocator_note_growth(growth);
-    if (!resize_data(blob, length)) {
-        budget_release(growth);
-        return false;
-    }
-    if (!growth)
-        budget_release(blob->footprint - footprint);
-    blob->length = length;
-    blob->footprint = footprint;
-    return true;
+    return change_length(blob, length);
 }
 
 void blob_fill(struct blob *blob, size_t offset, const char *data, size_t length) {
@@ -100,20 +120,20 @@ static void dispose(struct retired *retired) {
 void blob_release(struct blob *blob) {
     if (!blob || atomic_fetch_sub(&blob->references, 1) != 1)
         return;
-    budget_release(blob->footprint);
+    reserve_give_back(blob->footprint);
     epoch_retire(&blob->retired, blob->footprint, dispose);
 }
 
 void blob_enter_store(struct blob *blob) {
     blob_retain(blob);
     if (atomic_fetch_add(&blob->stores, 1) == 0)
-        budget_release(blob->footprint);
+        reserve_give_back(blob->footprint);
 }
 
 void blob_leave_store(struct blob *blob) {
-    /* Charging first keeps the budget from dipping below zero in a race with blob_enter_store. */
-    budget_charge(blob->footprint);
+    /* Taking first keeps the reserve from dipping below zero in a race with blob_enter_store. */
+    reserve_take_anyway(blob->footprint);
     if (atomic_fetch_sub(&blob->stores, 1) != 1)
-        budget_release(blob->footprint);
+        reserve_give_back(blob->footprint);
     blob_release(blob);
 }

@@ -9,7 +9,7 @@
 #include "base/log.h"
 #include "loader/source.h"
 #include "memory/allocator.h"
-#include "memory/budget.h"
+#include "memory/reserve.h"
 
 enum { FIELD_MAX = 256 };
 
@@ -101,7 +101,7 @@ static void report_memory(struct report *report) {
     report_number(report, "moves_within_lru", usage.rotations);
     report_number(report, "cleaned_blocks", usage.cleaned_blocks);
     report_number(report, "store_bytes", usage.charged);
-    report_number(report, "buffer_bytes", budget_used());
+    report_number(report, "buffer_bytes", reserve_used());
     if (allocator_resident())
         report_number(report, "resident_bytes", allocator_resident());
 }

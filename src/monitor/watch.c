@@ -3,7 +3,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "memory/budget.h"
+#include "memory/reserve.h"
 
 #define BUFFER_SIZE (256 * KIB)
 enum { WATCHERS_MAX = 32 };
@@ -82,7 +82,7 @@ void watch_unsubscribe(struct watcher *watcher) {
     list_remove(&watcher->link);
     recount(watcher->watch);
     pthread_mutex_unlock(&watcher->watch->lock);
-    budget_release(sizeof *watcher);
+    reserve_release(sizeof *watcher);
     free(watcher);
 }
 
@@ -92,7 +92,7 @@ struct watcher *watch_subscribe(struct watch *watch, unsigned streams, struct te
     struct watcher *watcher = malloc(sizeof *watcher);
     if (!watcher)
         return NULL;
-    budget_charge(sizeof *watcher);
+    reserve_charge(sizeof *watcher);
     watcher->watch = watch;
     watcher->streams = streams;
     watcher->prefix_length = prefix.length;

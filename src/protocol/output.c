@@ -5,7 +5,7 @@
 #include <stdlib.h>
 
 #include "memory/allocator.h"
-#include "memory/budget.h"
+#include "memory/reserve.h"
 
 /* Copying a value shorter than this is cheaper than sharing its count between cores. */
 #define REFERENCE_LEAST (8 * KIB)
@@ -27,7 +27,7 @@ static struct part *allocate_part(size_t room) {
     if (!part)
         return NULL;
     *part = (struct part){.data = (char *)(part + 1), .allocated = size};
-    budget_charge(part->allocated);
+    reserve_charge(part->allocated);
     allocator_note_growth(part->allocated);
     return part;
 }
@@ -36,7 +36,7 @@ static void free_part(struct part *part) {
     blob_release(part->blob);
     if (!part->allocated)
         return;
-    budget_release(part->allocated);
+    reserve_release(part->allocated);
     free(part);
 }
 

@@ -2,7 +2,7 @@
  *
  * While the connection is being served, replies are written into its worker's arena, and a reply
  * that goes out at once allocates nothing. Whatever is left is then moved to the heap and counted
- * against the budget. Large values are referred to, not copied. A placeholder keeps the place of a
+ * against the reserve. Large values are referred to, not copied. A placeholder keeps the place of a
  * reply that is not ready, and holds back all that follows it. One thread only; starts zeroed. */
 #pragma once
 #include <sys/uio.h>

@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "memory/budget.h"
+#include "memory/reserve.h"
 
 static size_t held_size(const struct request *request) {
     return sizeof *request + request->key.length + request->words.length;
@@ -28,7 +28,7 @@ struct request *request_hold(const struct request *request) {
     held->words.data = words;
     if (request->words.length)
         text_put(words, request->words);
-    budget_charge(held_size(held));
+    reserve_charge(held_size(held));
     return held;
 }
 
@@ -36,6 +36,6 @@ void request_release(struct request *request) {
     if (!request)
         return;
     blob_release(request->blob);
-    budget_release(held_size(request));
+    reserve_release(held_size(request));
     free(request);
 }

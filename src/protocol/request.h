@@ -84,7 +84,7 @@ struct request {
 };
 
 /* A copy that owns its key and words, and shares nothing with the input. `value` goes into a
- * blob unless it is in one or is still to come. Counted against the budget; NULL on failure. */
+ * blob unless it is in one or is still to come. Counted against the reserve; NULL on failure. */
 struct request *request_hold(const struct request *request);
 void request_release(struct request *request);
 

@@ -6,7 +6,7 @@
 
 #include "base/log.h"
 #include "memory/allocator.h"
-#include "memory/budget.h"
+#include "memory/reserve.h"
 
 enum {
     HOLDER_BYTES = 4 * KIB,
@@ -76,7 +76,7 @@ bool connection_hand_over(struct worker *worker, const struct peer *peer, SSL *s
     struct connection *connection = calloc(1, sizeof *connection);
     if (!connection)
         return false;
-    budget_charge(sizeof *connection);
+    reserve_charge(sizeof *connection);
     connection->worker = worker;
     connection->ssl = ssl;
     connection->binding = binding;
@@ -101,9 +101,9 @@ void connection_close(struct connection *connection, const char *reason) {
     list_remove(&connection->in_holders);
     list_remove(&connection->in_worker);
     input_consume(&connection->input, connection->input.length);
-    budget_release(sizeof *connection);
+    reserve_release(sizeof *connection);
     free(connection);
-    epoch_throttle(); /* others may take the budget of its blobs at once, and need their memory */
+    epoch_throttle(); /* others may take the reserve of its blobs at once, and need their memory */
 }
 
 /* A session that is not taking input is still read from a little, to notice its client leave. */

@@ -4,7 +4,7 @@
 #include <sys/mman.h>
 
 #include "memory/allocator.h"
-#include "memory/budget.h"
+#include "memory/reserve.h"
 
 /* Up to here a buffer is needed to make any progress; only a long get line goes further. Such a
  * buffer is mapped, so that it grows without a second copy and is gone as soon as it is freed. */
@@ -29,14 +29,13 @@ static char *enlarge(const struct input *input, size_t capacity) {
 static bool grow(struct input *input, size_t needed) {
     size_t capacity = input->capacity ? needed + needed / 2 : needed;
     size_t growth = capacity - input->capacity;
-    if (capacity <= ESSENTIAL_BYTES)
-        budget_charge(growth);
-    else if (!budget_reserve(growth))
+    if (capacity > ESSENTIAL_BYTES && reserve_is_short())
         return false;
+    reserve_charge(growth);
     allocator_note_growth(growth);
     char *buffer = enlarge(input, capacity);
     if (!buffer) {
-        budget_release(growth);
+        reserve_release(growth);
         return false;
     }
     input->buffer = buffer;
@@ -63,7 +62,7 @@ void input_consume(struct input *input, size_t bytes) {
     input->length -= bytes;
     if (input->length || !input->buffer)
         return;
-    budget_release(input->capacity);
+    reserve_release(input->capacity);
     if (input->capacity > ESSENTIAL_BYTES)
         munmap(input->buffer, input->capacity);
     else

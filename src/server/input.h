@@ -1,4 +1,4 @@
-/* Input that a connection has received and not used yet. It counts against the budget, and takes
+/* Input that a connection has received and not used yet. It counts against the reserve, and takes
  * no memory when empty, which is how it starts. */
 #pragma once
 #include "base/text.h"

@@ -6,7 +6,7 @@
 
 #include "catalog/memory_limits.h"
 #include "command/weak_keys.h"
-#include "memory/budget.h"
+#include "memory/reserve.h"
 #include "server/connection.h"
 
 enum {
@@ -102,11 +102,11 @@ static bool tidy(struct worker *worker) {
 static void on_tick(UNUSED evutil_socket_t descriptor, UNUSED short what, void *argument) {
     struct worker *worker = argument;
     int64_t now = clock_now();
-    uint64_t refusals = budget_refusals();
-    if (refusals != worker->refusals_seen || budget_exhausted())
+    uint64_t waits = reserve_waits();
+    if (waits != worker->waits_seen || reserve_is_short())
         LIST_EACH (node, &worker->holders)
             connection_shed_if_stalled(CONTAINER_OF(node, struct connection, in_holders), now);
-    worker->refusals_seen = refusals;
+    worker->waits_seen = waits;
     if (++worker->ticks % TICKS_PER_IDLE_CHECK == 0 &&
         engine_config(worker->executor.engine)->idle_timeout)
         LIST_EACH (node, &worker->connections)
@@ -114,11 +114,21 @@ static void on_tick(UNUSED evutil_socket_t descriptor, UNUSED short what, void *
     loader_worker_tidy(&worker->executor.loader);
 }
 
+static void on_grants(struct message *message) {
+    reserve_deliver(&CONTAINER_OF(message, struct worker, grant_message)->grants);
+}
+
+static void announce_grants(struct reserve_inbox *inbox) {
+    struct worker *worker = CONTAINER_OF(inbox, struct worker, grants);
+    mailbox_post(&worker->mailbox, &worker->grant_message, on_grants);
+}
+
 static void *run(void *argument) {
     struct worker *worker = argument;
     struct engine *engine = worker->executor.engine;
     counters_row = worker->executor.loader.index + 1;
     pthread_setname_np(pthread_self(), "larder-worker");
+    reserve_open_inbox(&worker->grants, announce_grants);
     worker->ring = engine_config(engine)->io_uring ? ring_open() : NULL;
     engine->monitor.io_uring_workers += worker->ring != NULL;
     for (bool busy = false; !worker->stopping;) {

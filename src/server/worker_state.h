@@ -23,8 +23,10 @@ struct pause {
 };
 
 struct worker {
-    struct mailbox mailbox; /* the only part that other threads use while it runs */
-    struct message pause_message, stop_message;
+    /* Other threads use only this first part while it runs. */
+    struct mailbox mailbox;
+    struct reserve_inbox grants;
+    struct message pause_message, stop_message, grant_message;
     struct pause *pause;
 
     _Alignas(CACHE_LINE) pthread_t thread;
@@ -34,7 +36,7 @@ struct worker {
     struct ring *ring;
     struct list connections, ready;
     struct list holders; /* connections that hold a good deal of memory until their client acts */
-    uint64_t refusals_seen;
+    uint64_t waits_seen;
     unsigned ticks;
     struct executor executor;
     struct group_member members[TRANSFERS_MAX];

@@ -45,7 +45,7 @@ enum decoded decoder_expect_value(struct decoder *decoder, uint64_t length) {
         return decoder_give_up(decoder, "the reply announces an impossible length");
     decoder->value_left = length + CRLF_LENGTH;
     bool fits = length <= decoder->value_limit;
-    decoder->reply.value = fits ? blob_create(length) : NULL;
+    decoder->reply.value = fits ? blob_create(length, NULL) : NULL;
     if (decoder->reply.value)
         return DECODED_NOTHING;
     decoder->reply = reply_of(UPSTREAM_REFUSED, fits ? CAUSE_NO_MEMORY : CAUSE_TOO_LARGE);

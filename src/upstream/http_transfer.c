@@ -6,7 +6,7 @@
 #include <stdlib.h>
 #include <strings.h>
 
-#include "memory/budget.h"
+#include "memory/reserve.h"
 #include "upstream/http_transfer.h"
 
 /* An unwanted body is read to keep the connection, up to this size. */
@@ -96,9 +96,10 @@ static bool make_room(struct http_transfer *transfer, uint64_t needed) {
     if (needed > limit)
         transfer->refusal = CAUSE_TOO_LARGE;
     else if (!body)
-        transfer->body = blob_create(needed);
+        transfer->body = blob_create(needed, NULL);
     else if (needed > body->length &&
-             !blob_resize(body, min_u64(max_u64(needed, body->length + body->length / 2), limit)))
+             !blob_resize(body, min_u64(max_u64(needed, body->length + body->length / 2), limit),
+                          NULL))
         transfer->refusal = CAUSE_NO_MEMORY;
     if (!transfer->body && !transfer->refusal)
         transfer->refusal = CAUSE_NO_MEMORY;
@@ -169,7 +170,7 @@ struct http_transfer *http_transfer_create(const struct http_origin *origin) {
     struct http_transfer *transfer = calloc(1, sizeof *transfer);
     if (!transfer)
         return NULL;
-    budget_charge(footprint_of(origin));
+    reserve_charge(footprint_of(origin));
     list_init(&transfer->link);
     transfer->origin = origin;
     transfer->easy = libcurl.easy_init();
@@ -182,7 +183,7 @@ struct http_transfer *http_transfer_create(const struct http_origin *origin) {
 void http_transfer_destroy(struct http_transfer *transfer) {
     libcurl.easy_cleanup(transfer->easy);
     libcurl.slist_free_all(transfer->addresses);
-    budget_release(footprint_of(transfer->origin));
+    reserve_release(footprint_of(transfer->origin));
     free(transfer);
 }
 
@@ -263,7 +264,8 @@ static struct upstream_reply loaded_reply(struct http_transfer *transfer,
     if (!make_room(transfer, transfer->received))
         return reply_of(UPSTREAM_REFUSED, transfer->refusal);
     reply.value = transfer->body;
-    if (reply.value->length > transfer->received && !blob_resize(reply.value, transfer->received))
+    if (reply.value->length > transfer->received &&
+        !blob_resize(reply.value, transfer->received, NULL))
         reply.value->length = transfer->received;
     return reply;
 }

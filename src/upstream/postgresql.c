@@ -14,7 +14,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "memory/budget.h"
+#include "memory/reserve.h"
 #include "upstream/batcher.h"
 #include "upstream/postgresql_statement.h"
 #include "upstream/url.h"
@@ -72,7 +72,7 @@ static void wait_for(struct session *session, short events) {
 static void note_buffered(struct session *session, size_t bytes) {
     if (bytes <= session->buffered)
         return;
-    budget_charge(bytes - session->buffered);
+    reserve_charge(bytes - session->buffered);
     session->buffered = bytes;
 }
 
@@ -264,7 +264,7 @@ static void close_session(struct batcher_connection *connection) {
     for (size_t i = 0; i < COUNT_OF(session->statements); i++)
         statement_destroy(&session->statements[i]);
     forget_reply(session);
-    budget_release(session->buffered);
+    reserve_release(session->buffered);
 }
 
 static const struct transport postgresql_transport = {

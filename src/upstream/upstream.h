@@ -18,8 +18,12 @@ enum upstream_status {
     UPSTREAM_OK,           /* found, written or deleted; deleting an absent key is OK too */
     UPSTREAM_NOT_FOUND,    /* loads only */
     UPSTREAM_NOT_MODIFIED, /* loads with a validator only */
-    UPSTREAM_REFUSED,      /* a failure of this key or value that says nothing of the upstream */
-    UPSTREAM_FAILED,       /* a failure that counts towards opening the circuit breaker */
+    /* The rest are failures. */
+    UPSTREAM_REFUSED,   /* a failure of this key or value that says nothing of the upstream */
+    UPSTREAM_WITHDRAWN, /* as REFUSED, but the upstream denies or has moved it: drop any old value
+                         */
+    UPSTREAM_NO_MEMORY, /* the reserve had no room for the value: see `memory_wanted` */
+    UPSTREAM_FAILED,    /* a failure that counts towards opening the circuit breaker */
 };
 
 /* Valid during the callback only. */
@@ -31,6 +35,12 @@ struct upstream_reply {
     int64_t ttl;           /* milliseconds, or UPSTREAM_NO_TTL; 0 means serve but do not keep */
     struct text validator; /* opaque to the loader, and at most VALIDATOR_MAX bytes */
     const char *cause;     /* of a failure, for the log; never holds a secret */
+    bool has_stale_limit;
+    int64_t stale_limit; /* how long past its expiry the upstream lets the value stand in */
+    int64_t
+        retry_after; /* of a failure: milliseconds before the upstream wants to be asked again */
+    size_t memory_wanted; /* of NO_MEMORY: the value's length, or 0 if that is not known */
+    bool outdated;        /* the client's connections should be replaced, as after a failover */
 };
 
 /* The loader keeps it, and all it points to, alive until `done` is called or it is cancelled. */
@@ -41,7 +51,8 @@ struct upstream_request {
     struct text validator; /* from an earlier reply, or empty */
     struct blob *value;    /* value, flags and ttl are for writes */
     uint32_t flags;
-    int64_t ttl; /* milliseconds above 0, or UPSTREAM_NO_TTL */
+    int64_t ttl;                 /* milliseconds above 0, or UPSTREAM_NO_TTL */
+    struct reserve_claim *claim; /* for blob_create and blob_resize; may be NULL */
     /* Called once, from the event loop and never from inside submit or cancel. It may submit and
      * cancel other requests and free this one, but does not close the client. */
     void (*done)(struct upstream_request *request, const struct upstream_reply *reply);

@@ -4,7 +4,7 @@
 
 #include "command/pipeline.h"
 #include "fuzz.h"
-#include "memory/budget.h"
+#include "memory/reserve.h"
 #include "validator.h"
 
 /* These stand in for base/clock.c and the system's random bytes, so that two runs are alike. */
@@ -101,7 +101,7 @@ static uint64_t run(struct config *config, struct text input, size_t piece, bool
     executor_end(&executor);
     check_engine(engine, locked);
     engine_destroy(engine);
-    INVARIANT(!budget_used());
+    INVARIANT(!reserve_used());
     return replies;
 }
 

@@ -3,7 +3,7 @@
 
 #include "catalog/snapshot.h"
 #include "fuzz.h"
-#include "memory/budget.h"
+#include "memory/reserve.h"
 #include "validator.h"
 
 enum { NOW = 1000000 };
@@ -31,7 +31,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
         INVARIANT(!validate_store(catalog->stores[i].store));
     epoch_leave();
     catalog_destroy(catalog);
-    INVARIANT(!budget_used());
+    INVARIANT(!reserve_used());
     fclose(stream);
     free(bytes);
     return 0;

@@ -2,7 +2,7 @@
 #include <stdlib.h>
 
 #include "fuzz.h"
-#include "memory/budget.h"
+#include "memory/reserve.h"
 #include "upstream/decoder.h"
 #include "upstream/http_message.h"
 
@@ -82,6 +82,6 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     else
         build_target(input);
     epoch_collect();
-    INVARIANT(!budget_used());
+    INVARIANT(!reserve_used());
     return 0;
 }

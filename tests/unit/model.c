@@ -2,8 +2,8 @@
 
 #include <stdlib.h>
 
-#include "memory/budget.h"
 #include "memory/pool.h"
+#include "memory/reserve.h"
 #include "validator.h"
 
 #define EXPECT(condition) ((void)((condition) || model->broken || (model->broken = #condition)))
@@ -332,11 +332,11 @@ const char *model_run(const uint8_t *program, size_t length, struct model_tally 
     model->store = store_create(&model->config, pool, &secret,
                                 (struct store_observer){on_change, model}, model->now);
     INVARIANT(model->store);
-    size_t budget = budget_used();
+    size_t reserve = reserve_used();
     run(model);
     store_destroy(model->store);
     pool_destroy(pool);
-    EXPECT(budget_used() == budget);
+    EXPECT(reserve_used() == reserve);
     const char *broken = model->broken;
     free(model);
     return broken;

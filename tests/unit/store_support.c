@@ -2,7 +2,7 @@
 
 #include "catalog/memory_limits.h"
 #include "memory/allocator.h"
-#include "memory/budget.h"
+#include "memory/reserve.h"
 #include "validator.h"
 
 struct catalog *catalog;
@@ -41,7 +41,7 @@ void discard_catalog(void) {
     ck_assert_uint_eq(catalog_total(catalog, COUNT_BYTES), usage().bytes);
     catalog_destroy(catalog);
     catalog = NULL;
-    ck_assert_uint_eq(budget_used(), 0);
+    ck_assert_uint_eq(reserve_used(), 0);
 }
 
 static void start_clock(void) {
@@ -76,7 +76,7 @@ bool write_entry(const char *prefix, unsigned number, size_t length, struct entr
     char key[KEY_MAX];
     struct cache *cache;
     struct probe probe = find(key, prefix, number, &cache);
-    entry.blob = blob_create(length);
+    entry.blob = blob_create(length, NULL);
     INVARIANT(entry.blob);
     entry.value = (struct text){memset(entry.blob->data, filler(number), length), length};
     cache_stamp(cache, &entry, now);

@@ -1,5 +1,5 @@
 #include "base/hash.h"
-#include "memory/budget.h"
+#include "memory/reserve.h"
 #include "protocol/output.h"
 #include "store/sketch.h"
 #include "suite.h"
@@ -76,7 +76,7 @@ START_TEST(replies_keep_their_order_around_placeholders_and_outlive_the_arena) {
     output_fill(&output, first, &replies[0]);
     expect_sendable(&output, "bcde");
     output_consume(&output, 4);
-    ck_assert(!output.first && !output.copied && !budget_used());
+    ck_assert(!output.first && !output.copied && !reserve_used());
 }
 END_TEST
 

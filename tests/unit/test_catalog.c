@@ -1,5 +1,5 @@
 #include "catalog/memory_limits.h"
-#include "memory/budget.h"
+#include "memory/reserve.h"
 #include "store_support.h"
 
 START_TEST(a_key_belongs_to_the_cache_with_the_longest_matching_prefix) {
@@ -37,10 +37,10 @@ END_TEST
 START_TEST(the_store_shrinks_by_what_buffers_take) {
     configure("[server]\nmemory = 16m\n");
     write_keys("k", 20000, 1000);
-    budget_charge(5 * MIB);
+    reserve_charge(5 * MIB);
     write_key("k", 0, 1);
     ck_assert_uint_le(usage().charged, 12 * MIB);
-    budget_release(5 * MIB);
+    reserve_release(5 * MIB);
 }
 END_TEST
 

@@ -4,9 +4,9 @@
 
 #include "base/hash.h"
 #include "memory/blob.h"
-#include "memory/budget.h"
 #include "memory/heap.h"
 #include "memory/pages.h"
+#include "memory/reserve.h"
 #include "suite.h"
 
 static char *filled(size_t size, int byte) {
@@ -92,10 +92,10 @@ START_TEST(blobs_keep_their_bytes_through_any_mix_of_resizing_freeing_and_purgin
         size_t length = 1 + random_next(&random) % (2048U << random_next(&random) % 10);
         struct blob *blob = blobs[number];
         if (!blob) {
-            blob = blobs[number] = blob_create(length);
+            blob = blobs[number] = blob_create(length, NULL);
         } else if (step % 2) {
             size_t kept = min_u64(length, blob->length);
-            ck_assert(blob_resize(blob, length) && holds_only(blob->data, kept, number + 1));
+            ck_assert(blob_resize(blob, length, NULL) && holds_only(blob->data, kept, number + 1));
         } else {
             ck_assert(holds_only(blob->data, blob->length, number + 1));
             blob_release(blob);
@@ -108,7 +108,7 @@ START_TEST(blobs_keep_their_bytes_through_any_mix_of_resizing_freeing_and_purgin
     }
     for (size_t i = 0; i < COUNT_OF(blobs); i++)
         blob_release(blobs[i]);
-    ck_assert_uint_eq(budget_used(), 0);
+    ck_assert_uint_eq(reserve_used(), 0);
 }
 END_TEST
 

@@ -1,6 +1,6 @@
 /* memcached's and Redis's replies, however they are split, and whatever is wrong with them. */
 #include "base/hash.h"
-#include "memory/budget.h"
+#include "memory/reserve.h"
 #include "suite.h"
 #include "upstream/decoder.h"
 #include "upstream/drivers.h"
@@ -98,9 +98,9 @@ END_TEST
 START_TEST(a_value_without_memory_is_refused_and_skipped) {
     struct decoder decoder;
     decoder_init(&decoder, MEMCACHED, LIMIT);
-    budget_set_limit(0);
+    reserve_set_limits(0, 0);
     expect(&decoder, &(struct exchange){.bytes = "VA 4\r\n", .status = UPSTREAM_REFUSED}, 1);
-    budget_set_limit(SIZE_MAX);
+    reserve_set_limits(SIZE_MAX, SIZE_MAX);
     expect(&decoder, &(struct exchange){.bytes = "EN\r\n\r\nVA 1 t0\r\nv\r\n", .value = "v"}, 1);
     decoder_destroy(&decoder);
 }
@@ -134,7 +134,7 @@ START_TEST(a_damaged_reply_keeps_to_the_limit_and_leaks_nothing) {
             ck_assert_uint_le(decoder.reply.value->length, LIMIT);
         decoder_destroy(&decoder);
     }
-    ck_assert_uint_eq(budget_used(), 0);
+    ck_assert_uint_eq(reserve_used(), 0);
 }
 END_TEST
 

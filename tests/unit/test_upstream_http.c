@@ -4,7 +4,7 @@
 #include <netinet/in.h>
 #include <stdio.h>
 
-#include "memory/budget.h"
+#include "memory/reserve.h"
 #include "suite.h"
 #include "upstream/drivers.h"
 
@@ -76,19 +76,19 @@ static void stop(void) {
     driver->close(client);
     evhttp_free(origin);
     event_base_free(base);
-    ck_assert_uint_eq(budget_used(), 0);
+    ck_assert_uint_eq(reserve_used(), 0);
 }
 
 START_TEST(what_a_burst_left_behind_is_given_back) {
     ck_assert(start());
     load(BURST);
-    size_t after_burst = budget_used();
+    size_t after_burst = reserve_used();
     let_timers_run_out();
-    ck_assert_uint_eq(budget_used(), after_burst);
+    ck_assert_uint_eq(reserve_used(), after_burst);
     let_timers_run_out();
     load(1);
-    ck_assert_uint_gt(budget_used(), 0);
-    ck_assert_uint_eq(budget_used(), after_burst / BURST);
+    ck_assert_uint_gt(reserve_used(), 0);
+    ck_assert_uint_eq(reserve_used(), after_burst / BURST);
     ck_assert_int_eq(outcomes[UPSTREAM_OK], BURST + 1);
     stop();
 }
@@ -96,10 +96,10 @@ END_TEST
 
 START_TEST(a_body_without_memory_is_refused) {
     ck_assert(start());
-    budget_set_limit(0);
+    reserve_set_limits(0, 0);
     load(1);
     ck_assert_int_eq(outcomes[UPSTREAM_REFUSED], 1);
-    budget_set_limit(SIZE_MAX);
+    reserve_set_limits(SIZE_MAX, SIZE_MAX);
     load(1);
     ck_assert_int_eq(outcomes[UPSTREAM_OK], 1);
     stop();

@@ -1,0 +1,174 @@
+#include "memory/reserve.h"
+
+#include <pthread.h>
+
+static _Atomic size_t limit = SIZE_MAX;
+static _Atomic size_t bulk_least = SIZE_MAX;
+static _Atomic size_t queue_length;
+static _Atomic uint64_t waits;
+
+static _Alignas(CACHE_LINE) _Atomic size_t charged;
+static _Atomic size_t bulk;
+
+/* The lock guards the queue, the claims in it, and every inbox. */
+static _Alignas(CACHE_LINE) pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+static struct list queue = {&queue, &queue};
+static size_t held_by_queue;
+static _Thread_local struct reserve_inbox *own_inbox;
+
+size_t reserve_limit(void) {
+    return LOAD_RELAXED(&limit);
+}
+
+size_t reserve_largest_claim(void) {
+    return max_u64(reserve_limit(), LOAD_RELAXED(&bulk_least));
+}
+
+size_t reserve_used(void) {
+    return LOAD_RELAXED(&charged) + LOAD_RELAXED(&bulk);
+}
+
+bool reserve_is_short(void) {
+    return LOAD_RELAXED(&queue_length) || reserve_used() > reserve_limit();
+}
+
+uint64_t reserve_waits(void) {
+    return LOAD_RELAXED(&waits);
+}
+
+/* Adds to the bulk if there is room. `held` is the part of it that queueing requests hold. */
+static bool add_bulk(size_t bytes, size_t held) {
+    size_t room = limit - min_u64(charged, limit);
+    size_t before = bulk;
+    for (;;) {
+        size_t in_use = before - min_u64(held, before);
+        bool fits = before + bytes <= room || in_use + bytes <= bulk_least;
+        bool alone = in_use == 0 && bytes <= reserve_largest_claim();
+        if (!fits && !alone)
+            return false;
+        if (atomic_compare_exchange_weak(&bulk, &before, before + bytes))
+            return true;
+    }
+}
+
+static void leave_queue(struct reserve_claim *claim) {
+    list_remove(&claim->link);
+    held_by_queue -= claim->held;
+    queue_length--;
+    claim->wanted = 0;
+}
+
+/* With the lock. */
+static void grant_in_order(void) {
+    while (!list_empty(&queue)) {
+        struct reserve_claim *claim = CONTAINER_OF(queue.next, struct reserve_claim, link);
+        /* The limit may have fallen since it began to wait. */
+        size_t bytes = min_u64(claim->wanted, reserve_largest_claim());
+        if (!add_bulk(bytes, held_by_queue))
+            return;
+        leave_queue(claim);
+        claim->granted = bytes;
+        struct reserve_inbox *inbox = claim->inbox;
+        list_append(&inbox->granted, &claim->link);
+        if (!inbox->announced)
+            inbox->announce(inbox);
+        inbox->announced = true;
+    }
+}
+
+/* A waiter counts itself before it looks for room, and the caller made room before this looks for
+ * waiters, so one of the two sees the other. */
+static void wake_waiters(void) {
+    if (LIKELY(!queue_length))
+        return;
+    pthread_mutex_lock(&lock);
+    grant_in_order();
+    pthread_mutex_unlock(&lock);
+}
+
+void reserve_set_limits(size_t new_limit, size_t new_bulk_least) {
+    limit = new_limit;
+    bulk_least = new_bulk_least;
+    wake_waiters();
+}
+
+void reserve_charge(size_t bytes) {
+    charged += bytes;
+}
+
+void reserve_release(size_t bytes) {
+    charged -= bytes;
+    wake_waiters();
+}
+
+bool reserve_take(size_t bytes, struct reserve_claim *claim) {
+    size_t granted = claim && !reserve_is_waiting(claim) ? claim->granted : 0;
+    size_t paid = min_u64(bytes, granted);
+    if (paid < bytes && (LOAD_RELAXED(&queue_length) || !add_bulk(bytes - paid, 0)))
+        return false;
+    if (paid)
+        claim->granted -= paid;
+    return true;
+}
+
+void reserve_take_anyway(size_t bytes) {
+    bulk += bytes;
+}
+
+void reserve_give_back(size_t bytes) {
+    bulk -= bytes;
+    wake_waiters();
+}
+
+void reserve_wait(struct reserve_claim *claim, size_t wanted, size_t held,
+                  void (*on_granted)(struct reserve_claim *)) {
+    INVARIANT(own_inbox && wanted);
+    reserve_end_claim(claim);
+    *claim = (struct reserve_claim){
+        .inbox = own_inbox, .wanted = wanted, .held = held, .on_granted = on_granted};
+    pthread_mutex_lock(&lock);
+    list_append(&queue, &claim->link);
+    held_by_queue += held;
+    queue_length++;
+    waits++;
+    grant_in_order();
+    pthread_mutex_unlock(&lock);
+}
+
+void reserve_end_claim(struct reserve_claim *claim) {
+    if (UNLIKELY(reserve_is_waiting(claim))) {
+        pthread_mutex_lock(&lock);
+        if (claim->wanted)
+            leave_queue(claim);
+        else
+            list_remove(&claim->link);
+        claim->inbox = NULL;
+        grant_in_order();
+        pthread_mutex_unlock(&lock);
+    }
+    if (UNLIKELY(claim->granted)) {
+        reserve_give_back(claim->granted);
+        claim->granted = 0;
+    }
+}
+
+void reserve_open_inbox(struct reserve_inbox *inbox, void (*announce)(struct reserve_inbox *)) {
+    *inbox = (struct reserve_inbox){.announce = announce};
+    list_init(&inbox->granted);
+    own_inbox = inbox;
+}
+
+static struct reserve_claim *next_granted(struct reserve_inbox *inbox) {
+    pthread_mutex_lock(&lock);
+    struct list *node = list_pop(&inbox->granted);
+    inbox->announced = node != NULL;
+    pthread_mutex_unlock(&lock);
+    return node ? CONTAINER_OF(node, struct reserve_claim, link) : NULL;
+}
+
+void reserve_deliver(struct reserve_inbox *inbox) {
+    for (struct reserve_claim *claim; (claim = next_granted(inbox));) {
+        claim->inbox = NULL;
+        claim->on_granted(claim);
+    }
+}

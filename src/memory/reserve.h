@@ -1,0 +1,69 @@
+/* The reserve: all of the process's memory that lies outside the stores. The memory controller
+ * (catalog/memory_limits.h) sets its limits, and shrinks the stores by as much as is used here.
+ *
+ * It is drawn on in two ways:
+ *
+ *   - A *charge* is small and never refused: a connection, a pending load, a few kilobytes of
+ *     replies. Other limits bound how many there can be.
+ *   - *Bulk* is large: a value on its way in, an evicted value that a client is still reading, or a
+ *     long get line. It is taken only if there is room and nobody is queueing. Otherwise the
+ *     request joins a first-come queue with a *claim*, and is woken when the claim is granted.
+ *
+ * Charges leave less room for bulk, but never less than `bulk_least`, so any number of idle
+ * connections cannot stop a large request. Bulk that the queueing requests themselves hold does not
+ * count against that amount either, so they cannot wait for each other for ever.
+ *
+ * Any thread may call, also under a segment's lock. A claim belongs to one thread. */
+#pragma once
+#include "base/list.h"
+
+/* There is no limit until this is called. */
+void reserve_set_limits(size_t limit, size_t bulk_least);
+size_t reserve_limit(void);
+/* The most that one claim may ask for. */
+size_t reserve_largest_claim(void);
+/* Charges and bulk together. */
+size_t reserve_used(void);
+/* Whether it is over its limit, or a request is queueing. */
+bool reserve_is_short(void);
+/* How many requests have had to queue so far. */
+uint64_t reserve_waits(void);
+
+void reserve_charge(size_t bytes);
+void reserve_release(size_t bytes);
+
+/* Starts zeroed, and may be used again after reserve_end_claim. */
+struct reserve_claim {
+    struct list link;
+    struct reserve_inbox *inbox; /* NULL unless it is waiting */
+    size_t wanted, held;
+    size_t granted; /* bulk that has been set aside for it, and not taken yet */
+    void (*on_granted)(struct reserve_claim *claim);
+};
+
+/* Takes bulk, first from what `claim` has been granted. `claim` may be NULL. */
+bool reserve_take(size_t bytes, struct reserve_claim *claim);
+/* Takes bulk that cannot wait, because the memory is small or is in use already. */
+void reserve_take_anyway(size_t bytes);
+void reserve_give_back(size_t bytes);
+
+/* Queues for `wanted` bytes of bulk. `held` is the bulk that the request keeps while it waits.
+ * `on_granted` is called later, from this thread's reserve_deliver. */
+void reserve_wait(struct reserve_claim *claim, size_t wanted, size_t held,
+                  void (*on_granted)(struct reserve_claim *claim));
+static inline bool reserve_is_waiting(const struct reserve_claim *claim) {
+    return claim->inbox != NULL;
+}
+/* Leaves the queue, and gives back what was granted and not taken. Harmless on an unused claim. */
+void reserve_end_claim(struct reserve_claim *claim);
+
+/* Where one thread's granted claims wait until it calls reserve_deliver. */
+struct reserve_inbox {
+    struct list granted;
+    bool announced;
+    /* Runs on any thread, under the queue's lock, and not again before reserve_deliver. */
+    void (*announce)(struct reserve_inbox *inbox);
+};
+/* Each thread that may wait calls this once. */
+void reserve_open_inbox(struct reserve_inbox *inbox, void (*announce)(struct reserve_inbox *));
+void reserve_deliver(struct reserve_inbox *inbox);
