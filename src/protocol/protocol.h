@@ -6,24 +6,25 @@
 #include "protocol/request.h"
 
 #define PROTOCOL_LINE_MAX 2048
-#define PROTOCOL_GET_LINE_MAX (4 * MIB)
+#define PROTOCOL_GET_LINE_DEFAULT (4 * MIB)
 /* A longer body is left to the caller, who can read it straight into its final place. */
 #define PROTOCOL_BODY_BUFFERED 4095
 
-/* Where a connection is in its input. Copying it saves that place. Apart from the first two fields
- * it starts zeroed. */
+/* Where a connection is in its input. Copying it saves that place. The caller sets `binding`,
+ * `locked` and `get_line_max`; the rest starts zeroed. */
 struct parser {
     uint8_t binding; /* enum binding; BINDING_AUTO is settled by the first byte */
     bool locked;     /* nothing but a login is accepted */
     uint16_t get_options;
-    uint32_t keys_left; /* bytes of a get's line that hold keys not yet parsed */
+    uint32_t get_line_max; /* the longest line of a get; 0 for PROTOCOL_GET_LINE_DEFAULT */
+    uint32_t keys_left;    /* bytes of a get's line that hold keys not yet parsed */
     uint32_t line_rest; /* the bytes that follow those; before that, bytes searched for a newline */
     uint32_t skip;
     int64_t get_exptime;
 };
 
 /* Returns how many bytes the request took, or 0 if it is incomplete. Input not taken must be
- * offered again. `key_buffer` receives a key that had to be decoded. */
+ * offered again. `key_buffer` receives a key that had to be decoded, or an error's text. */
 size_t protocol_parse(struct parser *parser, struct text input, struct request *request,
                       char key_buffer[KEY_MAX]);
 

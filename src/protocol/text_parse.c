@@ -1,5 +1,8 @@
 /* Lines of the text protocol. Meta commands share its framing, and meta_parse.c reads their words.
  * Errors are worded as memcached 1.6.45 words them, since clients match on the text. */
+#include <inttypes.h>
+#include <stdio.h>
+
 #include "protocol/dialects.h"
 
 #define BAD_EXPTIME "CLIENT_ERROR invalid exptime argument"
@@ -267,6 +270,13 @@ static size_t begin_keys(struct parser *parser, struct text input, size_t line_s
     return before + text_parse_next_key(parser, line->rest, line->request);
 }
 
+static void refuse_long_get(struct line *line, uint64_t limit) {
+    bool whole_mib = limit % MIB == 0;
+    snprintf(line->key_buffer, KEY_MAX, "CLIENT_ERROR line is longer than %" PRIu64 " %s",
+             whole_mib ? limit / MIB : limit, whole_mib ? "MiB" : "bytes");
+    hang_up(line, line->key_buffer);
+}
+
 /* Returns whether a line of this size is too long, in which case the request says so. */
 static bool refuses_length(const struct parser *parser, struct text input, size_t size,
                            struct line *line) {
@@ -274,9 +284,14 @@ static bool refuses_length(const struct parser *parser, struct text input, size_
         return false;
     const struct command *command = take_command(&input);
     bool is_get = command && command->parse == parse_get && !parser->locked;
-    if (is_get && size <= PROTOCOL_GET_LINE_MAX)
+    if (!is_get) {
+        hang_up(line, "");
+        return true;
+    }
+    uint64_t limit = parser->get_line_max ? parser->get_line_max : PROTOCOL_GET_LINE_DEFAULT;
+    if (size <= limit)
         return false;
-    hang_up(line, is_get ? "CLIENT_ERROR line is longer than 4 MiB" : "");
+    refuse_long_get(line, limit);
     return true;
 }
 

@@ -151,8 +151,37 @@ START_TEST(only_a_get_may_have_a_long_line) {
 }
 END_TEST
 
+static const struct get_limit {
+    uint32_t setting, longest;
+    const char *error;
+} get_limits[] = {
+    {0, 4 * MIB, "CLIENT_ERROR line is longer than 4 MiB"},
+    {5 * MIB, 5 * MIB, "CLIENT_ERROR line is longer than 5 MiB"},
+    {5000, 5000, "CLIENT_ERROR line is longer than 5000 bytes"},
+};
+
+START_TEST(the_caller_sets_the_limit_on_a_get) {
+    const struct get_limit *limit = &get_limits[_i];
+    struct parser parser = {.get_line_max = limit->setting};
+    struct request request;
+    char key[KEY_MAX];
+    char *line = malloc(limit->longest + 1);
+    ck_assert_ptr_nonnull(line);
+    memset(line, ' ', limit->longest + 1);
+    text_put(line, text_of("get"));
+    struct text input = {line, limit->longest};
+    ck_assert_uint_eq(protocol_parse(&parser, input, &request, key), 0);
+    input.length++;
+    ck_assert_uint_eq(protocol_parse(&parser, input, &request, key), input.length);
+    ck_assert(request.options & WITH_CLOSE);
+    ck_assert_str_eq(request.words.data, limit->error);
+    free(line);
+}
+END_TEST
+
 void suite_fill(TCase *tests) {
     tcase_add_loop_test(tests, a_cut_at_any_byte_gives_the_same_requests, 0, COUNT_OF(examples));
     tcase_add_test(tests, a_long_body_is_left_to_the_caller);
     tcase_add_test(tests, only_a_get_may_have_a_long_line);
+    tcase_add_loop_test(tests, the_caller_sets_the_limit_on_a_get, 0, COUNT_OF(get_limits));
 }
