@@ -4,6 +4,7 @@
 #pragma once
 #include "base/error.h"
 #include "base/text.h"
+#include "config/pattern.h"
 
 enum { THREADS_MAX = 1024, CACHES_MAX = 1024, SEGMENTS_MAX = 4096 };
 
@@ -29,7 +30,8 @@ struct store_config {
 
 struct cache_config {
     char *name;
-    char *prefix; /* "" for the default cache */
+    char *prefix;  /* "" for the default cache, and NULL for one with a pattern */
+    char *pattern; /* as it was written; see `keys` */
     /* True if the section sets anything in `store`, or is soft. Otherwise its entries live in the
      * store that [server] describes. */
     bool own_store;
@@ -61,6 +63,8 @@ struct cache_config {
     uint64_t max_redirects;
     uint64_t breaker_failures;
     int64_t breaker_cooldown;
+
+    struct pattern keys; /* the prefix or the pattern, parsed */
 };
 
 struct tls_config {

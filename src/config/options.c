@@ -159,6 +159,10 @@ const struct option_spec option_table[] = {
     {CACHE("prefix", TEXT, prefix,
            "Keys that start with this belong to the cache; the longest match wins."),
      .max = KEY_MAX},
+    {CACHE("pattern", TEXT, pattern,
+           "In place of prefix: keys of this form belong to the cache, as in "
+           ":{version}:product:{id}. Its named parts can be used in upstream."),
+     .max = 1024},
     {CACHE("memory", MEMORY, store.memory,
            "Part of the server's memory that is this cache's alone: a size or a percentage."),
      .min = MIB, .max = MEMORY_MAX, .flag_unit = MIB, .traits = TRAIT_STORE},
@@ -189,7 +193,8 @@ const struct option_spec option_table[] = {
 
     {CACHE("upstream", TEXT, upstream,
            "Where a miss is loaded from: an http, https, memcached, redis or postgresql URL, in "
-           "which {key} is the key and {id} the key without its prefix."),
+           "which {key} is the key, {id} the key without its prefix, and {name} a part of the "
+           "pattern."),
      .traits = TRAIT_FLAG},
     {CACHE("header", HEADERS, headers, "An HTTP request header, as Name: value. May repeat."),
      .traits = TRAIT_LOADER},

@@ -115,24 +115,47 @@ static bool note_tuning(struct reading *reading) {
 
 /* ---- [cache] ---- */
 
-static bool settle_prefix(struct reading *reading, struct cache_config *cache) {
-    const struct option_spec *prefix = blame(reading, SCOPE_CACHE, "prefix");
-    if (reading->cache == 0 && cache->prefix)
-        return reading_fail(reading, prefix,
+static bool parse_keys(struct reading *reading, struct cache_config *cache,
+                       const struct option_spec *option) {
+    if (strpbrk(cache->pattern ?: cache->prefix, " \t"))
+        return reading_fail(reading, option, "holds a blank, which no key does");
+    if (!cache->pattern) {
+        cache->keys = pattern_of_prefix(text_of(cache->prefix));
+        return true;
+    }
+    struct error cause;
+    return pattern_parse(&cache->keys, text_of(cache->pattern), &cause) ||
+           reading_fail(reading, option, "%s", cause.text);
+}
+
+/* Settles which keys are the cache's, from its prefix or its pattern. */
+static bool settle_keys(struct reading *reading, struct cache_config *cache) {
+    const struct option_spec *option =
+        blame(reading, SCOPE_CACHE, cache->pattern ? "pattern" : "prefix");
+    bool chooses = cache->prefix || cache->pattern;
+    if (reading->cache == 0 && chooses)
+        return reading_fail(reading, option,
                             "the default cache takes every other key, and has none");
     if (reading->cache == 0) {
         cache->prefix = strdup("");
-        return cache->prefix || reading_out_of_memory(reading);
+        return cache->prefix ? parse_keys(reading, cache, option) : reading_out_of_memory(reading);
     }
-    if (!cache->prefix) {
+    if (!chooses) {
         reading->at = reading->caches[reading->cache].start;
-        return reading_fail(reading, NULL, "[cache %s] needs a prefix", cache->name);
+        return reading_fail(reading, NULL, "[cache %s] needs a prefix or a pattern", cache->name);
     }
-    if (strpbrk(cache->prefix, " \t"))
-        return reading_fail(reading, prefix, "holds a blank, which no key does");
-    for (const struct cache_config *other = reading->config->caches; other < cache; other++)
-        if (strcmp(other->prefix, cache->prefix) == 0)
-            return reading_fail(reading, prefix, "is the same as that of [cache %s]", other->name);
+    if (cache->prefix && cache->pattern)
+        return reading_fail(reading, option, "takes the place of prefix, and [cache %s] has both",
+                            cache->name);
+    if (!parse_keys(reading, cache, option))
+        return false;
+    for (const struct cache_config *other = reading->config->caches; other < cache; other++) {
+        if (!pattern_same_keys(&other->keys, &cache->keys))
+            continue;
+        if (cache->prefix && other->prefix)
+            return reading_fail(reading, option, "is the same as that of [cache %s]", other->name);
+        return reading_fail(reading, option, "matches the same keys as [cache %s]", other->name);
+    }
     return true;
 }
 
@@ -213,7 +236,7 @@ bool rules_apply(struct reading *reading) {
         return false;
     for (reading->cache = 0; reading->cache < config->cache_count; reading->cache++) {
         struct cache_config *cache = &config->caches[reading->cache];
-        if (!settle_prefix(reading, cache) || !settle_cache_store(reading, cache) ||
+        if (!settle_keys(reading, cache) || !settle_cache_store(reading, cache) ||
             !settle_loader(reading, cache))
             return false;
     }

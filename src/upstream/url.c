@@ -2,19 +2,8 @@
 
 #include <arpa/inet.h>
 #include <ctype.h>
-#include <stdlib.h>
 
-/* Takes one byte, or the escape of one, off the front of `rest`. */
-static char take_decoded(struct text *rest) {
-    const char *at = rest->data;
-    bool escaped = rest->length >= 3 && at[0] == '%' && isxdigit((unsigned char)at[1]) &&
-                   isxdigit((unsigned char)at[2]);
-    size_t taken = escaped ? 3 : 1;
-    *rest = (struct text){at + taken, rest->length - taken};
-    if (!escaped)
-        return at[0];
-    return (char)strtol((char[]){at[1], at[2], '\0'}, NULL, 16);
-}
+#include "config/template.h"
 
 static bool take_word(struct text *rest, const char *word) {
     size_t length = strlen(word);
@@ -30,7 +19,7 @@ static bool decode_credential(char *out, const char *start, const char *end, str
         if (length == URL_CREDENTIAL_MAX)
             return error_set(error, "upstream: a user or password is longer than %d bytes",
                              URL_CREDENTIAL_MAX);
-        out[length] = take_decoded(&rest);
+        out[length] = template_take_decoded(&rest);
         if (iscntrl((unsigned char)out[length]))
             return error_set(error, "upstream: a user or password holds a control character");
     }
@@ -88,7 +77,9 @@ bool url_parse(struct url *url, const char *string, uint16_t default_port, struc
     url->path = start + strcspn(start, "/?");
     struct text authority = {start, (size_t)(url->path - start)};
     if (memchr(authority.data, '{', authority.length))
-        return error_set(error, "upstream: {key} and {id} may only come after the host and port");
+        return error_set(
+            error,
+            "upstream: {key}, {id} and a pattern's parts may only come after the host and port");
     const char *at_sign = memrchr(authority.data, '@', authority.length);
     if (at_sign && !parse_credentials(url, start, at_sign, error))
         return false;
@@ -97,47 +88,63 @@ bool url_parse(struct url *url, const char *string, uint16_t default_port, struc
 }
 
 bool url_check_template(const char *template, struct error *error) {
-    const char *brace = strpbrk(template, "{}");
-    if (!brace)
-        return error_set(error, "upstream: the URL's path needs {key} or {id}");
-    while (brace) {
-        struct text rest = text_of(brace);
-        if (!take_word(&rest, "{key}") && !take_word(&rest, "{id}"))
-            return error_set(error, "upstream: the only placeholders are {key} and {id}");
-        brace = strpbrk(rest.data, "{}");
+    if (!strpbrk(template, "{}"))
+        return error_set(error,
+                         "upstream: the URL's path needs {key} or {id}, or a pattern's part");
+    for (struct text rest = text_of(template), name; rest.length;) {
+        struct text text = pattern_next_name(&rest, &name);
+        if (memchr(text.data, '{', text.length) || memchr(text.data, '}', text.length))
+            return error_set(error, "upstream: the only placeholders are {key}, {id} and a "
+                                    "pattern's parts; write other braces as %%7B and %%7D");
     }
     return true;
 }
 
+bool url_check_placeholders(const struct cache_config *config, struct error *error) {
+    struct error cause;
+    const struct pattern *pattern = config->pattern ? &config->keys : NULL;
+    return template_check(text_of(config->upstream), pattern, &cause) ||
+           error_set(error, "upstream: %s", cause.text);
+}
+
+bool url_check_no_placeholders(const struct cache_config *config, struct error *error) {
+    if (!config->pattern)
+        return true;
+    if (!pattern_has_placeholder(&config->keys, text_of("id")))
+        return error_set(error, "pattern: name one of the parts {id}, which the queries get as $1");
+    for (struct text rest = text_of(config->upstream), name; rest.length;) {
+        pattern_next_name(&rest, &name);
+        if (pattern_has_placeholder(&config->keys, name))
+            return error_set(error, "upstream: this URL names a database, and takes no part of a "
+                                    "key; the queries get {id} as $1");
+    }
+    return true;
+}
+
+static struct key_parts parts_of(const struct upstream_request *request) {
+    return (struct key_parts){.key = request->key, .id = request->id};
+}
+
+static bool is_only_slashes(struct text value) {
+    for (size_t i = 0; i < value.length; i++)
+        if (value.data[i] != '/' && value.data[i] != '\\')
+            return false;
+    return true;
+}
+
+bool url_path_loses_a_value(const char *template, const struct upstream_request *request) {
+    struct key_parts parts = parts_of(request);
+    for (struct text path = {template, strcspn(template, "?")}, name, value; path.length;) {
+        pattern_next_name(&path, &name);
+        if (pattern_value(&parts, name, &value) && is_only_slashes(value))
+            return true;
+    }
+    return false;
+}
+
 struct text url_expand(char *out, size_t size, struct text template,
                        const struct upstream_request *request, enum url_style style) {
-    char encoded[TEXT_PERCENT_SIZE(KEY_MAX)];
-    size_t length = 0;
-    INVARIANT(request->key.length <= KEY_MAX && request->id.length <= KEY_MAX);
-    while (template.length) {
-        char byte = 0;
-        struct text piece = {&byte, 1};
-        if (template.data[0] == '{') {
-            bool is_id = take_word(&template, "{id}");
-            bool is_key = !is_id && take_word(&template, "{key}");
-            INVARIANT(is_id || is_key);
-            piece = is_id ? request->id : request->key;
-            if (style == URL_ENCODED)
-                piece = text_of(text_percent_encode(encoded, piece));
-        } else if (style == URL_RAW) {
-            byte = take_decoded(&template);
-        } else {
-            const char *brace = memchr(template.data, '{', template.length);
-            piece = (struct text){template.data,
-                                  brace ? (size_t)(brace - template.data) : template.length};
-            template = (struct text){piece.data + piece.length, template.length - piece.length};
-        }
-        if (piece.length >= size - length)
-            return (struct text){0};
-        if (piece.length)
-            memcpy(out + length, piece.data, piece.length);
-        length += piece.length;
-    }
-    out[length] = '\0';
-    return (struct text){out, length};
+    struct key_parts parts = parts_of(request);
+    return template_fill(out, size, template, &parts,
+                         style == URL_ENCODED ? TEMPLATE_ENCODE_VALUES : TEMPLATE_DECODE_TEXT);
 }

@@ -1,4 +1,4 @@
-/* An upstream's URL, and the {key} and {id} placeholders in it. */
+/* An upstream's URL, and the placeholders in it, which config/pattern.h defines. */
 #pragma once
 #include "upstream/upstream.h"
 
@@ -20,10 +20,19 @@ bool url_valid_host(const char *host);
 
 /* Checks that the template has a placeholder and no other braces. */
 bool url_check_template(const char *template, struct error *error);
+/* Checks that the cache's keys have a value for each placeholder in its URL. Call it only once the
+ * driver has accepted the URL, as the error could otherwise quote a piece of a password. */
+bool url_check_placeholders(const struct cache_config *config, struct error *error);
+/* The same for a database, whose URL takes no placeholder, and whose queries need {id}. */
+bool url_check_no_placeholders(const struct cache_config *config, struct error *error);
+
+/* Whether a placeholder before the "?" stands for nothing, or for slashes alone. /users/{id} would
+ * then name the folder. */
+bool url_path_loses_a_value(const char *template, const struct upstream_request *request);
 
 enum url_style {
-    URL_ENCODED, /* the key is percent-encoded, and the template is copied as it is */
-    URL_RAW,     /* the key is copied as it is, and the template is percent-decoded */
+    URL_ENCODED, /* values are percent-encoded, and the template is copied as it is */
+    URL_RAW,     /* values are copied as they are, and the template is percent-decoded */
 };
 
 /* Fills in a template that passed the check, and adds a NUL. The data is NULL if that takes more
