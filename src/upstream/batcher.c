@@ -3,16 +3,21 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "base/clock.h"
 #include "upstream/drivers.h"
 
 enum { POOL_SIZE_DEFAULT = 4 };
 
 struct batcher_call {
-    struct list link; /* in the queue, a connection's batch or the failures */
+    struct list link; /* in a connection's batch, or one of the batcher's lists of calls */
     struct upstream_request *request;
     struct batcher_connection *connection;
     size_t addresses_tried;
+    unsigned changes_seen; /* the resolver's count when it was submitted */
+    bool was_stranded;
     bool repeated;
+    bool postponed;
+    struct upstream_reply kept;  /* while it is postponed */
     enum upstream_status status; /* these two are for the failures */
     char cause[CAUSE_SIZE];
 };
@@ -29,9 +34,16 @@ static void schedule(struct batcher *batcher) {
     event_active(batcher->dispatch, 0, 0);
 }
 
+static void forget_kept_reply(struct batcher_call *call) {
+    blob_release(call->kept.value);
+    call->kept.value = NULL;
+    call->postponed = false;
+}
+
 /* Puts the call before `position`, which is a list's head or one of its nodes. */
 static void move_call(struct batcher_call *call, struct list *position,
                       struct batcher_connection *connection) {
+    forget_kept_reply(call);
     list_remove(&call->link);
     list_append(position, &call->link);
     call->connection = connection;
@@ -48,8 +60,9 @@ static void fail_later(struct batcher *batcher, struct batcher_call *call,
 static void complete(struct batcher_call *call, const struct upstream_reply *reply) {
     struct upstream_request *request = call->request;
     list_remove(&call->link);
+    request->done(request, call->postponed ? &call->kept : reply);
+    forget_kept_reply(call);
     free(call);
-    request->done(request, reply);
 }
 
 /* Calls still in the batch return to the front of the queue. */
@@ -83,16 +96,21 @@ static void abandon(struct batcher_connection *connection) {
 }
 
 static void try_next_address(struct batcher_connection *connection) {
-    connection->batcher->address = connection->address + 1;
+    connection->batcher->address_index = connection->address_index + 1;
     resolver_doubt(&connection->batcher->resolver);
     drop(connection);
 }
 
 void batcher_unreachable(struct batcher_connection *connection, const char *cause) {
     struct batcher *batcher = connection->batcher;
-    LIST_EACH (node, &connection->calls)
-        if (++call_of(node)->addresses_tried >= batcher->resolver.addresses.count)
-            fail_later(batcher, call_of(node), UPSTREAM_FAILED, cause);
+    LIST_EACH (node, &connection->calls) {
+        struct batcher_call *call = call_of(node);
+        if (++call->addresses_tried < batcher->resolver.addresses.count)
+            continue;
+        fail_later(batcher, call, UPSTREAM_FAILED, cause);
+        if (!batcher->resolver.literal && !call->was_stranded)
+            move_call(call, &batcher->stranded, NULL);
+    }
     try_next_address(connection);
 }
 
@@ -103,6 +121,10 @@ void batcher_lost(struct batcher_connection *connection, const char *cause) {
     batcher_retire(connection);
     if (connection->state == CONNECTION_IS_DROPPED)
         return;
+    if (connection->state == CONNECTION_IS_PROBING) {
+        abandon(connection);
+        return;
+    }
     bool innocent = connection->proven;
     LIST_EACH (node, &connection->calls) {
         struct batcher_call *call = call_of(node);
@@ -117,6 +139,7 @@ void batcher_lost(struct batcher_connection *connection, const char *cause) {
 void batcher_ready(struct batcher_connection *connection) {
     struct batcher *batcher = connection->batcher;
     connection->state = CONNECTION_IS_READY;
+    connection->sent_at = clock_now();
     LIST_EACH (node, &connection->calls) {
         const char *refusal = batcher->transport->add(connection, call_of(node)->request);
         if (connection->state == CONNECTION_IS_DROPPED)
@@ -134,9 +157,25 @@ const struct upstream_request *batcher_expected(const struct batcher_connection 
 void batcher_answer(struct batcher_connection *connection, const struct upstream_reply *reply) {
     INVARIANT(!list_empty(&connection->calls));
     connection->proven = true;
+    connection->used_at = clock_now();
     complete(call_of(connection->calls.next), reply);
     if (is_idle(connection) && !list_empty(&connection->batcher->queue))
         schedule(connection->batcher);
+}
+
+void batcher_postpone(struct batcher_connection *connection, const struct upstream_reply *reply) {
+    INVARIANT(!list_empty(&connection->calls));
+    struct batcher_call *call = call_of(connection->calls.next);
+    connection->proven = true;
+    move_call(call, &connection->calls, connection);
+    call->postponed = true;
+    call->kept = *reply;
+    if (reply->value)
+        blob_retain(reply->value);
+}
+
+bool batcher_expects_follow_up(const struct batcher_connection *connection) {
+    return !list_empty(&connection->calls) && call_of(connection->calls.next)->postponed;
 }
 
 static void take_queue(struct batcher_connection *connection) {
@@ -151,30 +190,56 @@ static void fail_queue(struct batcher *batcher, enum upstream_status status, con
 
 static void open_connection(struct batcher *batcher) {
     const struct addresses *addresses = &batcher->resolver.addresses;
-    enum resolver_status status = resolver_poll(&batcher->resolver);
-    if (status == RESOLVER_FAILED)
-        fail_queue(batcher, UPSTREAM_FAILED, batcher->resolver.error.text);
-    if (status != RESOLVER_READY)
-        return;
     struct batcher_connection *connection = calloc(1, batcher->transport->connection_size);
     if (!connection) {
         fail_queue(batcher, UPSTREAM_REFUSED, CAUSE_NO_MEMORY);
         return;
     }
     connection->batcher = batcher;
-    connection->address = batcher->address % addresses->count;
+    connection->address_index = batcher->address_index % addresses->count;
+    memcpy(connection->address, addresses->items[connection->address_index], ADDRESS_SIZE);
     list_init(&connection->calls);
     list_append(&batcher->connections, &connection->link);
     batcher->connection_count++;
     take_queue(connection);
-    batcher->transport->open(connection, addresses->items[connection->address]);
+    batcher->transport->open(connection, connection->address);
+}
+
+static bool carries_a_write(struct batcher_connection *connection) {
+    LIST_EACH (node, &connection->calls)
+        if (call_of(node)->request->operation != UPSTREAM_LOAD)
+            return true;
+    return false;
+}
+
+static void reuse_connection(struct batcher_connection *connection) {
+    const struct transport *transport = connection->batcher->transport;
+    take_queue(connection);
+    connection->proven = true;
+    bool writes = carries_a_write(connection);
+    bool stood_idle = clock_now() - connection->used_at >= PROBE_AFTER_MILLISECONDS;
+    if (writes && transport->looks_closed && transport->looks_closed(connection)) {
+        abandon(connection);
+    } else if (writes && stood_idle && transport->probe) {
+        connection->state = CONNECTION_IS_PROBING;
+        transport->probe(connection);
+    } else {
+        batcher_ready(connection);
+    }
 }
 
 static void send_queue(struct batcher *batcher) {
+    enum resolver_status status = resolver_poll(&batcher->resolver);
+    if (status == RESOLVER_FAILED)
+        fail_queue(batcher, UPSTREAM_FAILED, batcher->resolver.error.text);
+    if (status != RESOLVER_READY)
+        return;
     LIST_EACH (node, &batcher->connections) {
-        if (is_idle(connection_of(node))) {
-            take_queue(connection_of(node));
-            batcher_ready(connection_of(node));
+        struct batcher_connection *connection = connection_of(node);
+        if (!resolver_lists(&batcher->resolver, connection->address))
+            batcher_retire(connection);
+        if (is_idle(connection)) {
+            reuse_connection(connection);
             return;
         }
     }
@@ -191,13 +256,28 @@ static void close_all(struct batcher *batcher, struct list *connections) {
     }
 }
 
+/* The name may have moved. If the new lookup says so, the calls try the new addresses. */
+static void settle_stranded(struct batcher *batcher) {
+    struct resolver *resolver = &batcher->resolver;
+    resolver_poll(resolver);
+    if (resolver->lookup)
+        return;
+    LIST_EACH (node, &batcher->stranded) {
+        struct batcher_call *call = call_of(node);
+        bool moved = call->changes_seen != resolver->changes;
+        call->was_stranded = true;
+        call->addresses_tried = 0;
+        move_call(call, moved ? &batcher->queue : &batcher->failures, NULL);
+    }
+}
+
 static void on_dispatch(evutil_socket_t socket UNUSED, short events UNUSED, void *context) {
     struct batcher *batcher = context;
+    if (!list_empty(&batcher->stranded))
+        settle_stranded(batcher);
     for (struct list *node; (node = list_pop(&batcher->failures));) {
         struct batcher_call *call = call_of(node);
-        char cause[CAUSE_SIZE];
-        struct upstream_reply reply =
-            reply_of(call->status, memcpy(cause, call->cause, CAUSE_SIZE));
+        struct upstream_reply reply = reply_of(call->status, call->cause);
         complete(call, &reply);
     }
     close_all(batcher, &batcher->dropped);
@@ -210,7 +290,7 @@ bool batcher_submit(struct upstream_client *client, struct upstream_request *req
     struct batcher_call *call = malloc(sizeof *call);
     if (!call)
         return false;
-    *call = (struct batcher_call){.request = request};
+    *call = (struct batcher_call){.request = request, .changes_seen = batcher->resolver.changes};
     request->driver_state = call;
     list_append(&batcher->queue, &call->link);
     schedule(batcher);
@@ -230,9 +310,12 @@ void batcher_cancel(struct upstream_client *client UNUSED, struct upstream_reque
     struct batcher_call *call = request->driver_state;
     struct batcher_connection *connection = call->connection;
     list_remove(&call->link);
+    forget_kept_reply(call);
     free(call);
     if (connection && connection->state == CONNECTION_IS_READY)
         abandon_hung(connection);
+    else if (connection && connection->state == CONNECTION_IS_PROBING)
+        abandon(connection);
     else if (connection && list_empty(&connection->calls))
         try_next_address(connection);
 }
@@ -243,6 +326,7 @@ bool batcher_init(struct batcher *batcher, struct event_base *base,
     *batcher = (struct batcher){.base = base, .config = config, .transport = transport};
     list_init(&batcher->queue);
     list_init(&batcher->failures);
+    list_init(&batcher->stranded);
     list_init(&batcher->connections);
     list_init(&batcher->dropped);
     batcher->dispatch = event_new(base, -1, 0, on_dispatch, batcher);
@@ -252,6 +336,7 @@ bool batcher_init(struct batcher *batcher, struct event_base *base,
 
 void batcher_destroy(struct batcher *batcher) {
     INVARIANT(list_empty(&batcher->queue) && list_empty(&batcher->failures));
+    INVARIANT(list_empty(&batcher->stranded));
     close_all(batcher, &batcher->connections);
     close_all(batcher, &batcher->dropped);
     resolver_destroy(&batcher->resolver);

@@ -45,10 +45,15 @@ enum decoded decoder_expect_value(struct decoder *decoder, uint64_t length) {
         return decoder_give_up(decoder, "the reply announces an impossible length");
     decoder->value_left = length + CRLF_LENGTH;
     bool fits = length <= decoder->value_limit;
-    decoder->reply.value = fits ? blob_create(length, NULL) : NULL;
+    decoder->reply.value = fits ? blob_create(length, decoder->claim) : NULL;
     if (decoder->reply.value)
         return DECODED_NOTHING;
-    decoder->reply = reply_of(UPSTREAM_REFUSED, fits ? CAUSE_NO_MEMORY : CAUSE_TOO_LARGE);
+    if (fits) {
+        decoder->reply = reply_of(UPSTREAM_NO_MEMORY, CAUSE_NO_MEMORY);
+        decoder->reply.memory_wanted = length;
+    } else {
+        decoder->reply = reply_of(UPSTREAM_REFUSED, CAUSE_TOO_LARGE);
+    }
     return DECODED_REPLY;
 }
 
@@ -96,6 +101,7 @@ static enum decoded feed_line(struct decoder *decoder, const struct upstream_req
 enum decoded decoder_feed(struct decoder *decoder, const struct upstream_request *request,
                           struct text *input) {
     enum decoded outcome = DECODED_NOTHING;
+    decoder->claim = request ? request->claim : NULL;
     while (outcome == DECODED_NOTHING && input->length)
         outcome =
             decoder->value_left ? feed_value(decoder, input) : feed_line(decoder, request, input);

@@ -26,6 +26,7 @@ enum greeting { GREETING_SENT, GREETING_OVER, GREETING_NO_MEMORY };
 struct decoder {
     const struct dialect *dialect;
     uint64_t value_limit;
+    struct reserve_claim *claim; /* of the request whose reply is being read */
     struct upstream_reply reply;
     unsigned stage; /* of the greeting; this and the next two are the dialect's */
     unsigned step;  /* within a reply */

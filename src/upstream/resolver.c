@@ -66,15 +66,37 @@ static void fail(struct resolver *resolver, const char *cause) {
     error_set(&resolver->error, "cannot resolve %s: %s", resolver->host, cause);
 }
 
+bool resolver_lists(const struct resolver *resolver, const char *address) {
+    for (size_t i = 0; i < resolver->addresses.count; i++)
+        if (strcmp(resolver->addresses.items[i], address) == 0)
+            return true;
+    return false;
+}
+
+/* Name servers rotate their answers, so the order does not count. */
+static bool is_same_set(const struct resolver *resolver, const struct addresses *found) {
+    for (size_t i = 0; i < found->count; i++)
+        if (!resolver_lists(resolver, found->items[i]))
+            return false;
+    return found->count == resolver->addresses.count;
+}
+
+static void take_addresses(struct resolver *resolver, const struct addresses *found) {
+    if (is_same_set(resolver, found))
+        return;
+    if (resolver->addresses.count)
+        resolver->changes++;
+    resolver->addresses = *found;
+}
+
 static void on_lookup_finished(evutil_socket_t wake UNUSED, short events UNUSED, void *context) {
     struct resolver *resolver = context;
     struct lookup *lookup = resolver->lookup;
     INVARIANT(LOAD_ACQUIRE(&lookup->finished));
-    if (lookup->addresses.count) {
-        resolver->addresses = lookup->addresses;
-    } else {
+    if (lookup->addresses.count)
+        take_addresses(resolver, &lookup->addresses);
+    else
         fail(resolver, gai_strerror(lookup->status ? lookup->status : EAI_NONAME));
-    }
     resolver->fresh_until = clock_after(clock_now(), FRESH_MILLISECONDS);
     abandon_lookup(resolver);
     /* Called, not activated, so that a failure is heard now or never: later it would be stale. */

@@ -2,18 +2,22 @@
  *
  * getaddrinfo cannot be interrupted, so each lookup runs on a detached thread that nobody waits
  * for; libraries are only ever handed numeric addresses. Known addresses stay in use while they are
- * looked up again, and if that fails. One lookup runs at a time. Use it on one thread only. */
+ * looked up again, and if that fails. One lookup runs at a time. Use it on one thread only.
+ *
+ * A lookup starts only from resolver_poll, when the last answer is 30 seconds old. To notice that a
+ * name has moved, poll before every request, and not only before opening a connection. */
 #pragma once
 #include <event2/event.h>
 #include <netinet/in.h>
 
 #include "base/error.h"
 
-enum { ADDRESSES_MAX = 8 };
+/* An address as text has room for "%" and an interface. */
+enum { ADDRESSES_MAX = 8, ADDRESS_SIZE = INET6_ADDRSTRLEN + 16 };
 
 struct addresses {
     size_t count;
-    char items[ADDRESSES_MAX][INET6_ADDRSTRLEN + 16]; /* with room for "%" and an interface */
+    char items[ADDRESSES_MAX][ADDRESS_SIZE];
 };
 
 struct resolver {
@@ -22,6 +26,7 @@ struct resolver {
     struct event *notify;
     struct lookup *lookup;
     struct addresses addresses;
+    unsigned changes; /* how often a lookup has replaced them by a different set */
     int64_t fresh_until;
     bool literal;
     bool failed;
@@ -37,6 +42,7 @@ void resolver_init(struct resolver *resolver, struct event_base *base, const cha
 /* READY: `addresses` has at least one. WAITING: ask again from `notify`'s callback. FAILED:
  * `error` says why, and the next call tries anew. */
 enum resolver_status resolver_poll(struct resolver *resolver);
+bool resolver_lists(const struct resolver *resolver, const char *address);
 /* Says that the addresses did not work, so that the next poll looks them up again. */
 void resolver_doubt(struct resolver *resolver);
 void resolver_destroy(struct resolver *resolver);

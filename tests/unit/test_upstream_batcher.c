@@ -1,4 +1,5 @@
 /* The batcher's batches and retries, on a transport that only takes notes. */
+#include "base/clock.h"
 #include "suite.h"
 #include "upstream/batcher.h"
 #include "upstream/drivers.h"
@@ -11,7 +12,8 @@ static struct transport transport;
 static struct batcher batcher;
 static struct batcher_connection *opened[8];
 static size_t open_count;
-static char sent[64]; /* each request's letter, and a dot after each batch */
+static char sent[64]; /* each request's letter, a dot after each batch, and ? for a probe */
+static bool closed_unnoticed;
 static struct upstream_request requests[4];
 static int outcomes[COUNT_OF(requests)];
 static char cancel_when_done;
@@ -31,6 +33,14 @@ static void flush_fake(struct batcher_connection *connection UNUSED) {
 }
 
 static void close_fake(struct batcher_connection *connection UNUSED) {}
+
+static bool looks_closed_fake(struct batcher_connection *connection UNUSED) {
+    return closed_unnoticed;
+}
+
+static void probe_fake(struct batcher_connection *connection UNUSED) {
+    sent[strlen(sent)] = '?';
+}
 
 static void cancel(char letter) {
     outcomes[letter - 'a'] = CANCELLED;
@@ -77,8 +87,14 @@ static void lose(size_t connection) {
 static void set_up(void) {
     base = event_base_new();
     config = (struct cache_config){.pool_size = 2};
-    transport = (struct transport){sizeof(struct batcher_connection), open_fake, add_fake,
-                                   flush_fake, close_fake};
+    transport = (struct transport){sizeof(struct batcher_connection),
+                                   open_fake,
+                                   add_fake,
+                                   flush_fake,
+                                   close_fake,
+                                   looks_closed_fake,
+                                   NULL};
+    closed_unnoticed = false;
     open_count = 0;
     ck_assert(batcher_init(&batcher, base, &config, &transport, NULL));
     submit("a");
@@ -175,6 +191,85 @@ START_TEST(a_callback_may_cancel_a_neighbour) {
 }
 END_TEST
 
+START_TEST(a_write_avoids_a_connection_that_the_kernel_knows_is_closed) {
+    closed_unnoticed = true;
+    submit("A");
+    ck_assert_str_eq(sent, "");
+    batcher_ready(opened[1]);
+    answer(1, 1);
+    ck_assert_int_eq(outcomes[0], UPSTREAM_OK);
+}
+END_TEST
+
+static void stand_idle(void) {
+    transport.probe = probe_fake;
+    clock_advance(PROBE_AFTER_MILLISECONDS);
+}
+
+START_TEST(only_a_batch_with_a_write_waits_for_a_probe) {
+    stand_idle();
+    submit("a");
+    answer(0, 1);
+    stand_idle();
+    submit("aB");
+    ck_assert_str_eq(sent, "a.?");
+    batcher_ready(opened[0]);
+    answer(0, 2);
+    ck_assert_str_eq(sent, "a.?ab.");
+}
+END_TEST
+
+START_TEST(a_failed_probe_costs_no_request_and_keeps_their_order) {
+    stand_idle();
+    submit("AbC");
+    lose(0);
+    batcher_ready(opened[1]);
+    ck_assert_str_eq(sent, "?abc.");
+    answer(1, 3);
+    for (size_t i = 0; i < 3; i++)
+        ck_assert_int_eq(outcomes[i], UPSTREAM_OK);
+}
+END_TEST
+
+START_TEST(a_timeout_during_a_probe_spares_the_writes_that_were_not_sent) {
+    stand_idle();
+    submit("AB");
+    cancel('a');
+    turn();
+    batcher_ready(opened[1]);
+    answer(1, 1);
+    ck_assert_str_eq(sent, "?b.");
+    ck_assert_int_eq(outcomes[1], UPSTREAM_OK);
+}
+END_TEST
+
+START_TEST(a_postponed_reply_is_delivered_after_the_rest_of_its_batch) {
+    struct upstream_reply kept = reply_of(UPSTREAM_NOT_FOUND, NULL);
+    submit("ab");
+    batcher_postpone(opened[0], &kept);
+    ck_assert(!batcher_expects_follow_up(opened[0]));
+    answer(0, 1);
+    ck_assert_int_eq(outcomes[0], PENDING);
+    ck_assert(batcher_expects_follow_up(opened[0]));
+    answer(0, 1);
+    ck_assert_int_eq(outcomes[0], UPSTREAM_NOT_FOUND);
+}
+END_TEST
+
+START_TEST(a_postponed_load_starts_over_when_its_connection_is_lost) {
+    struct upstream_reply kept = reply_of(UPSTREAM_NOT_FOUND, NULL);
+    kept.value = blob_copy("v", 1);
+    submit("a");
+    batcher_postpone(opened[0], &kept);
+    blob_release(kept.value);
+    lose(0);
+    ck_assert_uint_eq(reserve_used(), 0);
+    batcher_ready(opened[1]);
+    answer(1, 1);
+    ck_assert_int_eq(outcomes[0], UPSTREAM_OK);
+}
+END_TEST
+
 void suite_fill(TCase *tests) {
     tcase_add_checked_fixture(tests, set_up, tear_down);
     tcase_add_test(tests, a_full_pool_gives_its_queue_to_the_first_connection_that_comes_free);
@@ -184,4 +279,10 @@ void suite_fill(TCase *tests) {
     tcase_add_test(tests, a_failed_login_fails_the_whole_batch);
     tcase_add_test(tests, a_connection_that_never_opens_goes_with_its_last_request);
     tcase_add_test(tests, a_callback_may_cancel_a_neighbour);
+    tcase_add_test(tests, a_write_avoids_a_connection_that_the_kernel_knows_is_closed);
+    tcase_add_test(tests, only_a_batch_with_a_write_waits_for_a_probe);
+    tcase_add_test(tests, a_failed_probe_costs_no_request_and_keeps_their_order);
+    tcase_add_test(tests, a_timeout_during_a_probe_spares_the_writes_that_were_not_sent);
+    tcase_add_test(tests, a_postponed_reply_is_delivered_after_the_rest_of_its_batch);
+    tcase_add_test(tests, a_postponed_load_starts_over_when_its_connection_is_lost);
 }

@@ -96,12 +96,33 @@ START_TEST(a_reply_means_the_same_however_it_is_split) {
 END_TEST
 
 START_TEST(a_value_without_memory_is_refused_and_skipped) {
+    static const char value[8000];
     struct decoder decoder;
-    decoder_init(&decoder, MEMCACHED, LIMIT);
+    decoder_init(&decoder, MEMCACHED, sizeof value);
     reserve_set_limits(0, 0);
-    expect(&decoder, &(struct exchange){.bytes = "VA 4\r\n", .status = UPSTREAM_REFUSED}, 1);
+    ck_assert_int_eq(feed(&decoder, UPSTREAM_LOAD, text_of("VA 8000\r\n"), 1), DECODED_REPLY);
+    ck_assert_int_eq(decoder.reply.status, UPSTREAM_NO_MEMORY);
+    ck_assert_uint_eq(decoder.reply.memory_wanted, sizeof value);
+    decoder_next(&decoder);
     reserve_set_limits(SIZE_MAX, SIZE_MAX);
-    expect(&decoder, &(struct exchange){.bytes = "EN\r\n\r\nVA 1 t0\r\nv\r\n", .value = "v"}, 1);
+    ck_assert_int_eq(feed(&decoder, UPSTREAM_LOAD, (struct text){value, sizeof value}, 100),
+                     DECODED_NOTHING);
+    expect(&decoder, &(struct exchange){.bytes = "\r\nVA 1 t0\r\nv\r\n", .value = "v"}, 1);
+    decoder_destroy(&decoder);
+}
+END_TEST
+
+START_TEST(a_value_takes_the_memory_that_its_request_was_granted) {
+    struct reserve_claim claim = {.granted = blob_footprint(8000)};
+    struct text input = text_of("VA 8000\r\n");
+    struct decoder decoder;
+    reserve_take_anyway(claim.granted);
+    reserve_set_limits(0, 0);
+    decoder_init(&decoder, MEMCACHED, 8000);
+    ck_assert_int_eq(decoder_feed(&decoder, &(struct upstream_request){.claim = &claim}, &input),
+                     DECODED_NOTHING);
+    ck_assert_uint_eq(claim.granted, 0);
+    reserve_set_limits(SIZE_MAX, SIZE_MAX);
     decoder_destroy(&decoder);
 }
 END_TEST
@@ -153,6 +174,7 @@ END_TEST
 void suite_fill(TCase *tests) {
     tcase_add_loop_test(tests, a_reply_means_the_same_however_it_is_split, 0, COUNT_OF(exchanges));
     tcase_add_test(tests, a_value_without_memory_is_refused_and_skipped);
+    tcase_add_test(tests, a_value_takes_the_memory_that_its_request_was_granted);
     tcase_add_test(tests, an_endless_line_is_rubbish);
     tcase_add_test(tests, a_damaged_reply_keeps_to_the_limit_and_leaks_nothing);
 #ifdef HAVE_HIREDIS
