@@ -3,6 +3,8 @@
 #include <ctype.h>
 #include <strings.h>
 
+#include "upstream/url.h"
+
 #ifdef HAVE_CURL
 #define HTTP_DRIVER (&http_driver)
 #else
@@ -81,7 +83,9 @@ const struct upstream_driver *upstream_prepare(const struct cache_config *config
                   scheme->name, scheme->library);
         return NULL;
     }
-    bool usable =
-        check_settings_apply(scheme, config, error) && scheme->driver->check(config, error);
+    if (!check_settings_apply(scheme, config, error) || !scheme->driver->check(config, error))
+        return NULL;
+    bool usable = (scheme->settings & QUERIES) ? url_check_no_placeholders(config, error)
+                                               : url_check_placeholders(config, error);
     return usable ? scheme->driver : NULL;
 }
