@@ -115,7 +115,8 @@ bool config_keep_fixed(struct config *fresh, const struct config *running, struc
     OPTION_EACH(option) {
         if (!fixed[option - option_table])
             continue;
-        if (!value_copy(option, fresh, running))
+        if (!value_copy(option, fresh, running) ||
+            !string_list_append(&fresh->awaiting_restart, text_of(option->name)))
             return error_set(error, "out of memory");
         if (!config_notice(fresh, error, "%s keeps its value until a restart", option->name))
             return false;
@@ -154,6 +155,7 @@ void config_release(struct config *config) {
     }
     clear_settings(SCOPE_SERVER, config);
     string_list_clear(&config->notices);
+    string_list_clear(&config->awaiting_restart);
     free(config->caches);
     free(config->directory);
     free(config->file);

@@ -120,6 +120,7 @@ struct config {
     char *user;
     char *pid_file;
     char *log_file;
+    char *reload_socket;
     bool daemonize;
     bool lock_memory;
     bool core_dumps;
@@ -129,10 +130,18 @@ struct config {
     struct cache_config *caches; /* the first is always "default" */
     size_t cache_count;
     struct string_list notices; /* for the log: options that were accepted and have no effect */
+    struct string_list awaiting_restart; /* names of changed settings that a reload held back */
     _Atomic unsigned references;
 };
 
-enum config_action { CONFIG_RUN, CONFIG_CHECK, CONFIG_HELP, CONFIG_VERSION, CONFIG_LICENSE };
+enum config_action {
+    CONFIG_RUN,
+    CONFIG_CHECK,
+    CONFIG_RELOAD,
+    CONFIG_HELP,
+    CONFIG_VERSION,
+    CONFIG_LICENSE
+};
 
 /* Returns a config with one reference, or NULL with the cause. It prints nothing, changes neither
  * its arguments nor any global, and may be called again to reload. */

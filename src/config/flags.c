@@ -10,6 +10,8 @@ const struct flag flag_table[] = {
     {0, "config", "FILE", FLAG_CONFIG, CONFIG_RUN,
      "Read settings from this file, which may also be Debian's memcached.conf."},
     {0, "check-config", NULL, FLAG_ACTION, CONFIG_CHECK, "Check the settings, and exit."},
+    {0, "reload", "SOCKET", FLAG_RELOAD, CONFIG_RELOAD,
+     "Reload the larder whose reload_socket this is, and report the outcome."},
     {'h', "help", NULL, FLAG_ACTION, CONFIG_HELP, "Print this summary, and exit."},
     {'V', "version", NULL, FLAG_ACTION, CONFIG_VERSION, "Print the version, and exit."},
     {'i', "license", NULL, FLAG_ACTION, CONFIG_LICENSE, "Print licence information, and exit."},
@@ -143,7 +145,7 @@ static bool read_extended_list(struct reading *reading, struct text rest) {
 
 static bool apply_flag(struct reading *reading, const struct flag *flag, struct text value) {
     if (reading->at.source == SOURCE_FILE &&
-        (flag->kind == FLAG_ACTION || flag->kind == FLAG_CONFIG))
+        (flag->kind == FLAG_ACTION || flag->kind == FLAG_CONFIG || flag->kind == FLAG_RELOAD))
         return reading_fail(reading, NULL, "--%s belongs on the command line", flag->name);
     if (value.length == 0 && flag->value && flag->kind != FLAG_EXTENDED)
         return reading_fail(reading, NULL, "--%s has no value", flag->name);
@@ -153,6 +155,9 @@ static bool apply_flag(struct reading *reading, const struct flag *flag, struct 
         return true;
     case FLAG_CONFIG:
         return reading_set_path(reading, &reading->config->file, value);
+    case FLAG_RELOAD:
+        reading->action = flag->action;
+        return reading_set_path(reading, &reading->config->reload_socket, value);
     case FLAG_EXTENDED:
         return read_extended_list(reading, value);
     case FLAG_TUNING:

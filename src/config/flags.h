@@ -2,7 +2,15 @@
 #pragma once
 #include "config/options.h"
 
-enum flag_kind { FLAG_ACTION, FLAG_CONFIG, FLAG_EXTENDED, FLAG_UDP, FLAG_TUNING, FLAG_REFUSED };
+enum flag_kind {
+    FLAG_ACTION,
+    FLAG_CONFIG,
+    FLAG_RELOAD,
+    FLAG_EXTENDED,
+    FLAG_UDP,
+    FLAG_TUNING,
+    FLAG_REFUSED
+};
 
 struct flag {
     char letter;

@@ -143,6 +143,8 @@ const struct option_spec option_table[] = {
     {SERVER("pid_file", PATH, pid_file, "File that receives the process id."),
      .letter = 'P', .long_flag = "pidfile"},
     {SERVER("log_file", PATH, log_file, "File to append the log to, in place of standard error.")},
+    {SERVER("reload_socket", PATH, reload_socket,
+            "Unix socket on which larder --reload asks for a reload. Off unless set.")},
     {SERVER("daemonize", SWITCH, daemonize, "Run in the background."),
      .initial = "no", .letter = 'd', .long_flag = "daemon", .implies = "yes"},
     {SERVER("lock_memory", SWITCH, lock_memory, "Keep all memory out of swap."),
