@@ -77,7 +77,7 @@ static void land(struct call *call, const struct upstream_reply *reply) {
 
 /* `old` is the entry being replaced, if any. The flight is in the table but not started. */
 static struct flight *create(struct stripe *stripe, const struct source *source,
-                             const struct probe *probe, const struct entry *old) {
+                             const struct probe *probe, const struct entry *old, int64_t now) {
     bool conditional = old && !(old->marks & ENTRY_STALE) && old->written > source->created;
     struct text validator = conditional ? old->validator : (struct text){0};
     struct flight *flight = malloc(sizeof *flight + probe->key.length + validator.length);
@@ -88,6 +88,7 @@ static struct flight *create(struct stripe *stripe, const struct source *source,
         .stripe = stripe, .references = 1, .hash = probe->hash, .started_us = clock_microseconds()};
     char *end = text_put(flight->bytes, probe->key);
     flight->call.finish = land;
+    flight->call.suspect = back_off_find(&stripe->failing, probe->hash, now) != NULL;
     flight->call.request = (struct upstream_request){.operation = UPSTREAM_LOAD,
                                                      .key = {flight->bytes, probe->key.length}};
     if (validator.length) {
@@ -123,13 +124,40 @@ void loader_abandon(struct waiter *waiter) {
         event_del(waiter->timer);
 }
 
+/* Finds the expired value of a key whose last load failed. The caller releases `entry->blob`. */
+static bool hold_stand_in(const struct waiter *waiter, struct entry *entry) {
+    struct text key = waiter->flight->call.request.key;
+    const struct cache *cache = catalog_route(waiter->worker->loader->catalog, key);
+    if (!cache->config->stale_if_error)
+        return false;
+    int64_t now = clock_now();
+    epoch_enter();
+    struct probe probe = store_probe(cache->store, key);
+    bool held = store_read(&probe, now, false, entry) == LOOKUP_EXPIRED && entry->failures &&
+                may_stand_in(cache, entry, now) && load_result_hold_value(entry);
+    epoch_leave();
+    entry->key = key;
+    entry->validator = (struct text){0};
+    return held;
+}
+
 static void on_load_wait(UNUSED evutil_socket_t descriptor, UNUSED short what, void *argument) {
     struct waiter *waiter = argument;
+    struct flight *flight = waiter->flight;
     load_callback *done = waiter->done;
     void *context = waiter->context;
-    cache_count(waiter->cache, COUNT_LOAD_WAIT_EXPIRED);
+    struct entry entry;
+    bool stands_in = hold_stand_in(waiter, &entry);
+    cache_count(waiter->cache, stands_in ? COUNT_STALE_HITS : COUNT_LOAD_WAIT_EXPIRED);
+    flight->references++; /* the entry's key is the flight's */
     loader_abandon(waiter);
-    done(context, LOAD_PENDING, NULL);
+    if (stands_in) {
+        done(context, LOAD_FOUND, &entry);
+        blob_release(entry.blob);
+    } else {
+        done(context, LOAD_PENDING, NULL);
+    }
+    release(flight);
 }
 
 /* Without a load_wait of its own a waiter needs no timer, as the flight's ends sooner. */
@@ -147,6 +175,22 @@ static enum load_status fail_for_memory(struct cache *cache) {
     return LOAD_FAILED;
 }
 
+static bool is_backing_off(struct stripe *stripe, const struct probe *probe, int64_t now) {
+    const struct failing_key *key = back_off_find(&stripe->failing, probe->hash, now);
+    /* `now` was read before the lock was taken, and a wait may have ended since. */
+    return key && clock_now() < key->retry_at;
+}
+
+/* `expired` is the key's expired entry, if it has one. */
+static enum load_status answer_without_loading(struct cache *cache, const struct entry *expired,
+                                               int64_t now) {
+    cache_count(cache, COUNT_LOAD_REJECTED);
+    if (!expired || !may_stand_in(cache, expired, now))
+        return LOAD_FAILED;
+    cache_count(cache, COUNT_STALE_HITS);
+    return LOAD_FOUND;
+}
+
 enum load_status loader_load(struct loader_worker *worker, struct cache *cache,
                              const struct probe *probe, int64_t now, struct entry *entry,
                              load_callback *done, void *context, struct waiter **waiting) {
@@ -159,13 +203,17 @@ enum load_status loader_load(struct loader_worker *worker, struct cache *cache,
     }
     struct flight *flight = stripe_find(stripe, probe);
     bool joins = flight != NULL;
+    const struct entry *expired = lookup == LOOKUP_EXPIRED ? entry : NULL;
+    if (!joins && is_backing_off(stripe, probe, now)) {
+        pthread_mutex_unlock(&stripe->lock);
+        return answer_without_loading(cache, expired, now);
+    }
     struct waiter *waiter = malloc(sizeof *waiter);
     if (waiter)
         *waiter =
             (struct waiter){.worker = worker, .cache = cache, .done = done, .context = context};
     if (!waiter || !arm(waiter, cache->config) ||
-        (!joins && !(flight = create(stripe, cache->source, probe,
-                                     lookup == LOOKUP_EXPIRED ? entry : NULL)))) {
+        (!joins && !(flight = create(stripe, cache->source, probe, expired, now)))) {
         pthread_mutex_unlock(&stripe->lock);
         if (waiter && waiter->timer)
             event_free(waiter->timer);
@@ -195,7 +243,7 @@ void loader_refresh(struct loader_worker *worker, struct cache *cache, const str
         store_begin(&transaction, probe, now);
         bool found = transaction.lookup == LOOKUP_FOUND;
         if (forced || (found && loader_refresh_due(cache, &transaction.old, now)))
-            flight = create(stripe, cache->source, probe, found ? &transaction.old : NULL);
+            flight = create(stripe, cache->source, probe, found ? &transaction.old : NULL, now);
         if (flight && found && cache->config->refresh_after_write) {
             /* Keeps the readers of a hot key off the stripe's lock while the flight lasts. */
             struct entry entry = transaction.old;

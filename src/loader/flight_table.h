@@ -1,5 +1,6 @@
 /* The loader's shared table, for the files of this folder. */
 #pragma once
+#include "loader/back_off.h"
 #include "loader/loader.h"
 #include "loader/source.h"
 
@@ -9,6 +10,7 @@ struct stripe {
     pthread_mutex_t lock;
     struct list flights;
     struct list tickets; /* write-throughs in order of arrival; a key's first has the turn */
+    struct failing_keys failing;
 };
 
 struct loader {
@@ -46,6 +48,11 @@ static inline struct flight *stripe_find(struct stripe *stripe, const struct pro
             return flight;
     }
     return NULL;
+}
+
+/* Whether an expired entry may be served in place of a load that failed. */
+static inline bool may_stand_in(const struct cache *cache, const struct entry *entry, int64_t now) {
+    return cache->config->stale_if_error && entry_end(entry) > now;
 }
 
 /* Decides the outcome from the reply, and stores it unless the flight was superseded. Needs the

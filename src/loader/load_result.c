@@ -1,8 +1,6 @@
 /* What an upstream's reply does to the store, and what the waiters are told. */
 #include "loader/flight_table.h"
 
-enum { BACK_OFF_FIRST = 1000, BACK_OFF_MOST = 60000, FAILURES_COUNTED = 16 };
-
 /* The key's place in the store, open for one change. */
 struct key_update {
     struct cache *cache;
@@ -22,6 +20,9 @@ bool load_result_hold_value(struct entry *entry) {
 static void read_reply(struct flight *flight, const struct upstream_reply *reply, int64_t now) {
     struct entry previous = flight->entry;
     struct entry *entry = &flight->entry;
+    int64_t grace = flight->call.source->settings->stale_if_error;
+    if (reply->has_stale_limit)
+        grace = min_i64(grace, max_i64(reply->stale_limit, 0));
     if (reply->status == UPSTREAM_NOT_MODIFIED && previous.blob) {
         /* A 304 that gives no lifetime renews the one that the value came with. */
         bool renews =
@@ -33,6 +34,8 @@ static void read_reply(struct flight *flight, const struct upstream_reply *reply
         entry->deadline = renews
                               ? clock_after(now, max_i64(previous.deadline - previous.written, 0))
                               : CLOCK_NEVER;
+        if (!reply->has_stale_limit)
+            grace = min_i64(grace, previous.grace);
     } else {
         blob_release(previous.blob);
         *entry = (struct entry){.deadline = CLOCK_NEVER};
@@ -48,6 +51,7 @@ static void read_reply(struct flight *flight, const struct upstream_reply *reply
     flight->status = LOAD_FOUND;
     entry->value = (struct text){entry->blob->data, entry->blob->length};
     entry->accessed = now;
+    entry->grace = (uint32_t)grace;
     if (reply->validator.length)
         entry->validator = reply->validator;
     if (reply->ttl != UPSTREAM_NO_TTL)
@@ -58,7 +62,9 @@ static void store_value(struct key_update *update, struct flight *flight) {
     struct transaction *transaction = &update->transaction;
     struct entry *entry = &flight->entry;
     bool unchanged = transaction->slot && entry->cas == transaction->old.cas;
+    uint32_t grace = entry->grace; /* which the upstream may have shortened */
     cache_stamp(update->cache, entry, update->now);
+    entry->grace = grace;
     if (entry->validator.length)
         entry->written = update->now;
     if (transaction->lookup == LOOKUP_FOUND)
@@ -80,8 +86,10 @@ static void store_value(struct key_update *update, struct flight *flight) {
     }
 }
 
-static void store_absence(struct key_update *update) {
+static void store_absence(struct key_update *update, const struct upstream_reply *reply) {
     int64_t ttl = update->cache->config->negative_ttl;
+    if (reply->ttl != UPSTREAM_NO_TTL)
+        ttl = min_i64(ttl, reply->ttl);
     store_remove(&update->transaction, REMOVED_EXPLICIT);
     /* Nothing could evict it to make room for a value. */
     if (!ttl || store_policy(update->cache->store) == POLICY_NONE)
@@ -96,27 +104,57 @@ static void store_absence(struct key_update *update) {
     store_put(&update->transaction, &absence, PUT_LOAD);
 }
 
-static void back_off(struct key_update *update, struct flight *flight) {
+/* The count in the entry spaces out refreshes, and lets the value stand in at load_wait. */
+static void count_failure(struct key_update *update, struct flight *flight, int64_t retry_after) {
     struct entry entry = update->transaction.old;
-    entry.failures = (uint8_t)min_u64(entry.failures + 1U, FAILURES_COUNTED);
-    int64_t first = min_i64(update->cache->config->refresh_after_write, BACK_OFF_FIRST);
-    uint64_t most = min_u64((uint64_t)first << (entry.failures - 1), BACK_OFF_MOST);
-    entry.retry_at =
-        update->now + (int64_t)(most - random_next(&flight->call.worker->random) % (most / 2 + 1));
+    int64_t interval = update->cache->config->refresh_after_write;
+    if (entry.failures < UINT8_MAX)
+        entry.failures++;
+    if (interval) {
+        int64_t wait = back_off_refresh_wait(entry.failures, interval, retry_after,
+                                             &flight->call.worker->random);
+        entry.retry_at = clock_after(update->now, wait);
+    }
     store_put(&update->transaction, &entry, PUT_AMEND);
 }
 
-static void survive_failure(struct key_update *update, struct flight *flight) {
+/* Returns whether the key is left with a value that can stand in, now or once it has expired. */
+static bool survive_failure(struct key_update *update, struct flight *flight,
+                            const struct upstream_reply *reply) {
     const struct entry *old = &update->transaction.old;
+    if (reply->status == UPSTREAM_WITHDRAWN) {
+        store_remove(&update->transaction, REMOVED_EXPLICIT);
+        return false;
+    }
     if (update->transaction.lookup == LOOKUP_FOUND) {
-        if (update->cache->config->refresh_after_write)
-            back_off(update, flight);
-    } else if (update->transaction.lookup == LOOKUP_EXPIRED &&
-               update->cache->config->stale_if_error && entry_end(old) > update->now) {
-        flight->entry = *old;
-        flight->stale = load_result_hold_value(&flight->entry);
-        if (flight->stale)
-            flight->status = LOAD_FOUND;
+        bool has_grace = old->grace != 0;
+        if (has_grace || update->cache->config->refresh_after_write)
+            count_failure(update, flight, reply->retry_after);
+        return has_grace;
+    }
+    if (update->transaction.lookup != LOOKUP_EXPIRED ||
+        !may_stand_in(update->cache, old, update->now))
+        return false;
+    flight->entry = *old;
+    flight->stale = load_result_hold_value(&flight->entry);
+    if (flight->stale)
+        flight->status = LOAD_FOUND;
+    if (!old->failures)
+        count_failure(update, flight, reply->retry_after);
+    return true;
+}
+
+static void update_back_off(struct flight *flight, const struct upstream_reply *reply, int64_t now,
+                            bool has_stand_in) {
+    struct failing_keys *failing = &flight->stripe->failing;
+    if (reply->status < UPSTREAM_REFUSED) {
+        back_off_forget(failing, flight->hash);
+    } else if (flight->call.key_at_fault && !flight->call.source->retired) {
+        back_off_note_failure(failing, flight->hash, now, reply->retry_after, has_stand_in,
+                              &flight->call.worker->random);
+        bool superseded = list_empty(&flight->link);
+        if (superseded)
+            back_off_end_wait(failing, flight->hash);
     }
 }
 
@@ -124,6 +162,7 @@ void load_result_apply(struct flight *flight, const struct upstream_reply *reply
     struct key_update update = {.cache = flight->call.source->cache,
                                 .config = flight->call.worker->loader->catalog->config,
                                 .now = clock_now()};
+    bool has_stand_in = false;
     read_reply(flight, reply, update.now);
     if (list_empty(&flight->link)) {
         flight->entry.cas = 0;
@@ -133,11 +172,12 @@ void load_result_apply(struct flight *flight, const struct upstream_reply *reply
         if (flight->status == LOAD_FOUND)
             store_value(&update, flight);
         else if (flight->status == LOAD_NOT_FOUND)
-            store_absence(&update);
+            store_absence(&update, reply);
         else
-            survive_failure(&update, flight);
+            has_stand_in = survive_failure(&update, flight, reply);
         store_end(&update.transaction);
     }
+    update_back_off(flight, reply, update.now, has_stand_in);
     if (flight->status == LOAD_FOUND && !flight->entry.cas)
         flight->entry.cas = flight->call.worker->loader->unstored_cas++;
     flight->entry.key = flight->call.request.key;

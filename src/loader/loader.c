@@ -1,6 +1,7 @@
 /* The loader's life, and what writes and reloads do to its table. */
 #include <stdlib.h>
 
+#include "loader/clients.h"
 #include "loader/flight_table.h"
 
 bool loader_check(const struct config *config, struct error *error) {
@@ -13,7 +14,7 @@ bool loader_check(const struct config *config, struct error *error) {
 }
 
 struct loader *loader_create(struct catalog *catalog, struct error *error) {
-    struct loader *loader = malloc(sizeof *loader);
+    struct loader *loader = calloc(1, sizeof *loader);
     if (!loader) {
         error_set(error, "out of memory");
         return NULL;
@@ -40,12 +41,21 @@ static void supersede_where(struct loader *loader,
             if (applies(CONTAINER_OF(node, struct flight, link), context))
                 list_remove(node);
         }
+        back_off_end_all_waits(&stripe->failing);
         pthread_mutex_unlock(&stripe->lock);
     }
 }
 
 static bool is_rerouted(const struct flight *flight, const void *catalog) {
     return catalog_route(catalog, flight->call.request.key)->source != flight->call.source;
+}
+
+static void forget_failures(struct loader *loader) {
+    for (uint64_t i = 0; i < STRIPES; i++) {
+        struct stripe *stripe = stripe_lock(loader, i);
+        stripe->failing = (struct failing_keys){0};
+        pthread_mutex_unlock(&stripe->lock);
+    }
 }
 
 static void drop_source(struct cache *cache) {
@@ -60,8 +70,10 @@ bool loader_configure(struct loader *loader, struct error *error) {
     for (size_t i = 0; i < catalog->cache_count; i++) {
         struct cache *cache = catalog->caches[i];
         if (cache->source && cache->config &&
-            config_cache_equal(cache->source->settings, cache->config))
+            config_cache_equal(cache->source->settings, cache->config)) {
+            clients_replace_all(cache->source);
             continue;
+        }
         drop_source(cache);
         if (!cache->config || !cache->config->upstream)
             continue;
@@ -69,6 +81,7 @@ bool loader_configure(struct loader *loader, struct error *error) {
         complete &= cache->source != NULL;
     }
     supersede_where(loader, is_rerouted, catalog);
+    forget_failures(loader);
     return complete;
 }
 
@@ -99,6 +112,8 @@ void loader_end_write(struct stripe *stripe, const struct probe *probe, bool sup
     struct flight *flight = supersedes_loads ? stripe_find(stripe, probe) : NULL;
     if (flight)
         list_remove(&flight->link);
+    if (supersedes_loads)
+        back_off_end_wait(&stripe->failing, probe->hash);
     pthread_mutex_unlock(&stripe->lock);
 }
 

@@ -36,13 +36,14 @@ struct loader_worker {
 bool loader_check(const struct config *config, struct error *error);
 struct loader *loader_create(struct catalog *catalog, struct error *error);
 /* After the catalog is configured, with the workers paused. A cache whose settings are unchanged
- * keeps its connections and flights. On failure some cache is left without its upstream. */
+ * keeps its flights and its breaker, but gets new connections. Every key's back-off ends. On
+ * failure some cache is left without its upstream. */
 bool loader_configure(struct loader *loader, struct error *error);
 void loader_destroy(struct loader *loader);
 
 void loader_worker_init(struct loader_worker *worker, struct loader *loader, unsigned index,
                         struct event_base *base, struct mailbox *mailbox);
-/* Now and then: closes the pools of upstreams that a reload has replaced. */
+/* Now and then: closes the pools that are out of date and have no request left. */
 void loader_worker_tidy(struct loader_worker *worker);
 /* Fails all that is in flight. Mailboxes must be drained afterwards, and then the pools tidied. */
 void loader_worker_stop(struct loader_worker *worker);
@@ -61,8 +62,9 @@ enum load_status {
 /* `entry` is set for LOAD_FOUND, and valid during the call. */
 typedef void load_callback(void *context, enum load_status status, const struct entry *entry);
 
-/* For a key that just missed. Either a value has arrived meanwhile and `entry` is filled in, or
- * this returns LOAD_PENDING with a waiter, and `done` is called later unless that is abandoned. */
+/* For a key that just missed. This returns LOAD_PENDING with a waiter, and `done` is called later
+ * unless that is abandoned. Any other status is the answer: a value has arrived meanwhile, or the
+ * key is backing off. `entry` is filled in for LOAD_FOUND. */
 enum load_status loader_load(struct loader_worker *worker, struct cache *cache,
                              const struct probe *probe, int64_t now, struct entry *entry,
                              load_callback *done, void *context, struct waiter **waiting);

@@ -20,9 +20,8 @@ enum upstream_status {
     UPSTREAM_NOT_MODIFIED, /* loads with a validator only */
     /* The rest are failures. */
     UPSTREAM_REFUSED,   /* a failure of this key or value that says nothing of the upstream */
-    UPSTREAM_WITHDRAWN, /* as REFUSED, but the upstream denies or has moved it: drop any old value
-                         */
-    UPSTREAM_NO_MEMORY, /* the reserve had no room for the value: see `memory_wanted` */
+    UPSTREAM_WITHDRAWN, /* as REFUSED, but it is denied or has moved, so any old value is dropped */
+    UPSTREAM_NO_MEMORY, /* no room for a loaded value; the load comes again with a claim */
     UPSTREAM_FAILED,    /* a failure that counts towards opening the circuit breaker */
 };
 
@@ -32,22 +31,34 @@ struct upstream_reply {
     struct blob *value; /* of a load that is OK; the callback retains it if it wants it */
     bool has_flags;
     uint32_t flags;
-    int64_t ttl;           /* milliseconds, or UPSTREAM_NO_TTL; 0 means serve but do not keep */
+    /* Milliseconds, or UPSTREAM_NO_TTL. 0 means serve but do not keep. It also limits how long a
+     * NOT_FOUND is remembered. */
+    int64_t ttl;
     struct text validator; /* opaque to the loader, and at most VALIDATOR_MAX bytes */
-    const char *cause;     /* of a failure, for the log; never holds a secret */
+    /* The most milliseconds past its expiry that the value may stand in for a failed load.
+     * A NOT_MODIFIED without a limit keeps the one that the value came with. */
     bool has_stale_limit;
-    int64_t stale_limit; /* how long past its expiry the upstream lets the value stand in */
-    int64_t
-        retry_after; /* of a failure: milliseconds before the upstream wants to be asked again */
+    int64_t stale_limit;
+
+    /* These four are for failures. */
+    const char *cause;    /* for the log; never holds a secret */
+    int64_t retry_after;  /* milliseconds before the upstream wants to be asked again, or 0 */
     size_t memory_wanted; /* of NO_MEMORY: the value's length, or 0 if that is not known */
-    bool outdated;        /* the client's connections should be replaced, as after a failover */
+    bool unreachable;     /* of FAILED: no connection could be made, so the key is not to blame */
+
+    /* With any status: the client's connections should be replaced, as after a failover. A load
+     * that was REFUSED or FAILED is then sent once more, and so is a write that was REFUSED. So
+     * never set this on a REFUSED write that the upstream may have carried out. */
+    bool outdated;
 };
 
 /* The loader keeps it, and all it points to, alive until `done` is called or it is cancelled. */
 struct upstream_request {
     enum upstream_operation operation;
-    struct text key;       /* any bytes, NUL included */
-    struct text id;        /* the key without the cache's prefix; may be empty */
+    struct text key; /* any bytes, NUL included */
+    struct text id;  /* what {id} and $1 stand for: see config/pattern.h; may be empty */
+    /* The cache's, which the key matches. NULL gives {key} and {id} alone. */
+    const struct pattern *pattern;
     struct text validator; /* from an earlier reply, or empty */
     struct blob *value;    /* value, flags and ttl are for writes */
     uint32_t flags;
