@@ -14,22 +14,24 @@ struct hierarchy {
     const char *mount;
     const char *controller; /* as /proc/self/cgroup lists it */
     const char *limit, *throttle, *usage;
-    const char *file_cache[2]; /* in memory.stat */
+    /* These are lines of memory.stat. */
+    const char *inherited_limit; /* the lowest limit of the group and of all above it */
+    const char *file_cache[2];
 };
 
 static const struct hierarchy hierarchies[] = {
-    {"/sys/fs/cgroup",
-     "",
-     "memory.max",
-     "memory.high",
-     "memory.current",
-     {"active_file", "inactive_file"}},
-    {"/sys/fs/cgroup/memory",
-     "memory",
-     "memory.limit_in_bytes",
-     NULL,
-     "memory.usage_in_bytes",
-     {"total_active_file", "total_inactive_file"}},
+    {.mount = "/sys/fs/cgroup",
+     .controller = "",
+     .limit = "memory.max",
+     .throttle = "memory.high",
+     .usage = "memory.current",
+     .file_cache = {"active_file", "inactive_file"}},
+    {.mount = "/sys/fs/cgroup/memory",
+     .controller = "memory",
+     .limit = "memory.limit_in_bytes",
+     .usage = "memory.usage_in_bytes",
+     .inherited_limit = "hierarchical_memory_limit",
+     .file_cache = {"total_active_file", "total_inactive_file"}},
 };
 
 struct contents {
@@ -90,10 +92,14 @@ static void read_group(const char *folder, const struct hierarchy *hierarchy,
                        struct host_memory *out) {
     uint64_t limit = min_u64(read_number(folder, hierarchy->limit, UNLIMITED),
                              read_number(folder, hierarchy->throttle, UNLIMITED));
-    if (limit == UNLIMITED)
-        return;
     struct contents contents;
     struct text stat = slurp(folder, "memory.stat", &contents);
+    /* A container cannot see the groups above its own, and this is the only trace of their limits.
+     * What its siblings use of such a limit stays unknown. */
+    if (hierarchy->inherited_limit)
+        limit = min_u64(limit, find_number(stat, hierarchy->inherited_limit, UNLIMITED));
+    if (limit == UNLIMITED)
+        return;
     uint64_t used = read_number(folder, hierarchy->usage, 0);
     for (size_t i = 0; i < COUNT_OF(hierarchy->file_cache); i++)
         used -= min_u64(used, find_number(stat, hierarchy->file_cache[i], 0));

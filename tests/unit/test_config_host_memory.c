@@ -93,6 +93,22 @@ START_TEST(a_container_that_sees_the_hosts_path_finds_its_limit_at_the_top) {
 }
 END_TEST
 
+START_TEST(the_limit_of_a_hidden_parent_is_found) {
+    put_host("4:memory:/task/container\n");
+    put(V1 "memory.limit_in_bytes", "9223372036854771712\n");
+    put(V1 "memory.usage_in_bytes", "3000\n");
+    put(V1 "memory.stat", "hierarchical_memory_limit 9000\ntotal_active_file 500\n");
+    expect(9000, 6500);
+
+    put(V1 "memory.limit_in_bytes", "20000\n");
+    expect(9000, 6500);
+
+    put(V1 "memory.limit_in_bytes", "9223372036854771712\n");
+    put(V1 "memory.stat", "hierarchical_memory_limit 9223372036854771712\n");
+    expect(1000 * KIB, 500 * KIB);
+}
+END_TEST
+
 void suite_fill(TCase *tests) {
     tcase_add_checked_fixture(tests, scratch_enter, scratch_leave);
     tcase_add_test(tests, nothing_to_read_is_a_failure);
@@ -104,4 +120,5 @@ void suite_fill(TCase *tests) {
     tcase_add_test(tests, usage_above_the_limit_leaves_nothing);
     tcase_add_test(tests, version_one_is_read);
     tcase_add_test(tests, a_container_that_sees_the_hosts_path_finds_its_limit_at_the_top);
+    tcase_add_test(tests, the_limit_of_a_hidden_parent_is_found);
 }
