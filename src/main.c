@@ -62,6 +62,13 @@ static int check(const struct config *config) {
     return EX_OK;
 }
 
+static int ask_for_reload(const struct config *config) {
+    struct error error;
+    if (!reload_socket_ask(config->reload_socket, environ, &error))
+        return fail(EXIT_FAILURE, &error);
+    return EX_OK;
+}
+
 int main(int argc, char **argv) {
     struct error error;
     enum config_action action = CONFIG_RUN;
@@ -73,6 +80,8 @@ int main(int argc, char **argv) {
         status = run(config, argc, argv);
     else if (action == CONFIG_CHECK)
         status = check(config);
+    else if (action == CONFIG_RELOAD)
+        status = ask_for_reload(config);
     else
         config_print(action);
     config_release(config);

@@ -1,10 +1,14 @@
 /* Takes up a changed configuration. All that can be wrong with it is found before anything running
  * is touched; then the workers pause while it is put in place. */
 #include <stdio.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 #include "base/log.h"
+#include "config/scan.h"
+#include "config/value.h"
 #include "server/address.h"
+#include "server/environment.h"
 #include "server/process.h"
 #include "server/server.h"
 
@@ -61,20 +65,75 @@ static bool apply(struct server *server, struct config *config, struct error *er
     return true;
 }
 
-void server_reload(struct server *server) {
+/* Returns the config that has been put in place, for the caller to release, or NULL. */
+static struct config *read_and_apply(struct server *server, char *const *variables,
+                                     struct error *error) {
+    struct config *config =
+        config_reload(engine_config(server->engine), server->argc, server->argv, variables, error);
+    if (config && apply(server, config, error))
+        return config;
+    config_release(config);
+    return NULL;
+}
+
+/* The same, with new variables if any are offered. They are kept only if the reload works, so that
+ * a later SIGHUP sees those that the running settings came from. */
+static struct config *take_up(struct server *server, char *const *offered, struct error *error) {
+    if (!offered)
+        return read_and_apply(server, server->variables ?: environ, error);
+    char **variables = environment_for_reload(offered, environ);
+    if (!variables) {
+        error_set(error, "out of memory");
+        return NULL;
+    }
+    struct config *config = read_and_apply(server, variables, error);
+    if (!config) {
+        free(variables);
+        return NULL;
+    }
+    free(server->variables);
+    server->variables = variables;
+    return config;
+}
+
+static bool nothing_awaits_restart(const struct server *server, const struct config *config,
+                                   struct error *error) {
+    char settings[sizeof error->text];
+    string_list_join(&config->awaiting_restart, ", ", settings, sizeof settings);
+    struct text variable = environment_changed_for_libraries(server->variables ?: environ, environ);
+    if (!settings[0] && !variable.length)
+        return true;
+    return error_set(error, "a restart is needed to change %s%s%.*s; the other changes took effect",
+                     settings, settings[0] && variable.length ? ", " : "", TEXT_FORMAT(variable));
+}
+
+static bool reload(struct server *server, char *const *variables, struct error *error) {
+    struct error log_error;
+    bool log_opened = process_open_log(engine_config(server->engine), &log_error);
+    if (!log_opened)
+        log_line(LOG_ALWAYS, "%s", log_error.text);
+
+    struct error cause;
+    struct config *config = take_up(server, variables, &cause);
+    if (!config) {
+        error_set(error, "reload failed, so the old settings stay: %s", cause.text);
+        log_line(LOG_ALWAYS, "%s", error->text);
+        return false;
+    }
+    log_line(LOG_ALWAYS, "configuration reloaded");
+    bool complete = nothing_awaits_restart(server, config, error);
+    config_release(config);
+    if (complete && !log_opened)
+        return error_set(error, "%s; the other changes took effect", log_error.text);
+    return complete;
+}
+
+bool server_reload(struct server *server, char *const *variables, struct error *error) {
     char state[64];
     snprintf(state, sizeof state, "RELOADING=1\nMONOTONIC_USEC=%lld",
              (long long)clock_microseconds());
     process_notify(state);
-    struct error error;
-    if (!process_open_log(engine_config(server->engine), &error))
-        log_line(LOG_ALWAYS, "%s", error.text);
-    struct config *config =
-        config_reload(engine_config(server->engine), server->argc, server->argv, environ, &error);
-    if (config && apply(server, config, &error))
-        log_line(LOG_ALWAYS, "configuration reloaded");
-    else
-        log_line(LOG_ALWAYS, "reload failed, so the old settings stay: %s", error.text);
-    config_release(config);
+    bool complete = reload(server, variables, error);
     process_notify("READY=1");
+    return complete;
 }

@@ -38,11 +38,25 @@ static void on_tick(UNUSED evutil_socket_t descriptor, UNUSED short what, void *
 static void on_signal(evutil_socket_t number, UNUSED short what, void *argument) {
     struct server *server = argument;
     if (number == SIGHUP) {
-        server_reload(server);
+        struct error already_logged;
+        server_reload(server, NULL, &already_logged);
         return;
     }
     server->stopped_by = number;
     event_base_loopbreak(server->base);
+}
+
+static bool on_reload_request(void *server, char *const *variables, struct error *error) {
+    return server_reload(server, variables, error);
+}
+
+static bool open_reload_socket(struct server *server, struct error *error) {
+    const char *path = engine_config(server->engine)->reload_socket;
+    if (!path)
+        return true;
+    server->reload_socket =
+        reload_socket_open(path, server->base, on_reload_request, server, error);
+    return server->reload_socket != NULL;
 }
 
 static bool refresh_certificates(void *argument, struct error *error) {
@@ -94,7 +108,7 @@ bool server_open(struct server *server, struct error *error) {
 }
 
 bool server_start(struct server *server, struct error *error) {
-    if (!listeners_open_unix(&server->listeners, error))
+    if (!listeners_open_unix(&server->listeners, error) || !open_reload_socket(server, error))
         return false;
     for (; server->worker_count < engine_config(server->engine)->threads; server->worker_count++) {
         server->workers[server->worker_count] =
@@ -113,6 +127,7 @@ void server_run(struct server *server) {
 }
 
 void server_stop(struct server *server) {
+    reload_socket_close(server->reload_socket);
     listeners_close(&server->listeners);
     workers_stop(server->workers, server->worker_count);
     listeners_destroy(&server->listeners);
@@ -131,4 +146,5 @@ void server_close(struct server *server) {
     if (server->base)
         event_base_free(server->base);
     tls_install(&server->tls, NULL);
+    free(server->variables);
 }

@@ -2,6 +2,7 @@
  * and answers signals. */
 #pragma once
 #include "server/listeners.h"
+#include "server/reload_socket.h"
 
 struct server {
     /* Set by the caller; the rest starts zeroed. */
@@ -16,6 +17,8 @@ struct server {
     struct worker **workers;
     size_t worker_count;
     struct pause pause;
+    struct reload_socket *reload_socket;
+    char **variables; /* from the last `larder --reload` that applied; before that, NULL */
     struct event *tick;
     struct event *signals[4];
     int64_t next_review, next_host_review;
@@ -36,6 +39,7 @@ void server_run(struct server *server);
 void server_stop(struct server *server);
 void server_close(struct server *server);
 
-/* reload.c: what SIGHUP does. */
-void server_reload(struct server *server);
+/* reload.c: what SIGHUP and `larder --reload` do. `variables` replaces the environment that the
+ * settings are read with, and NULL keeps it. Returns false unless every change took effect. */
+bool server_reload(struct server *server, char *const *variables, struct error *error);
 void server_log_notices(const struct config *config);
