@@ -21,6 +21,12 @@ void decoder_next(struct decoder *decoder) {
     blob_release(decoder->reply.value);
     decoder->reply = reply_of(UPSTREAM_OK, NULL);
     decoder->step = 0;
+    decoder->errand = ERRAND_NONE;
+    decoder->won_lease = false;
+}
+
+bool decoder_is_skipping(const struct decoder *decoder) {
+    return decoder->lines_to_skip || (decoder->value_left && !decoder->reply.value);
 }
 
 enum decoded decoder_finish(struct decoder *decoder, enum upstream_status status) {
@@ -32,6 +38,7 @@ void decoder_blame(struct decoder *decoder, enum upstream_status status, const c
                    struct text quote) {
     snprintf(decoder->cause, sizeof decoder->cause, "%s: %.*s", what, (int)quote.length,
              quote.data);
+    blob_release(decoder->reply.value);
     decoder->reply = reply_of(status, decoder->cause);
 }
 
@@ -40,20 +47,29 @@ enum decoded decoder_give_up(struct decoder *decoder, const char *cause) {
     return DECODED_RUBBISH;
 }
 
-enum decoded decoder_expect_value(struct decoder *decoder, uint64_t length) {
+/* Gives the reply a blob for its value, or else a cause. */
+static void make_room(struct decoder *decoder, uint64_t length) {
+    if (length > decoder->value_limit) {
+        decoder->reply = reply_of(UPSTREAM_REFUSED, CAUSE_TOO_LARGE);
+        return;
+    }
+    decoder->reply.value = blob_create(length, decoder->claim);
+    if (!decoder->reply.value) {
+        decoder->reply = reply_of(UPSTREAM_NO_MEMORY, CAUSE_NO_MEMORY);
+        decoder->reply.memory_wanted = length;
+    }
+}
+
+enum decoded decoder_expect_value(struct decoder *decoder, uint64_t length, unsigned lines_after) {
     if (length > INT64_MAX)
         return decoder_give_up(decoder, "the reply announces an impossible length");
     decoder->value_left = length + CRLF_LENGTH;
-    bool fits = length <= decoder->value_limit;
-    decoder->reply.value = fits ? blob_create(length, decoder->claim) : NULL;
+    decoder->lines_after_value = lines_after;
+    if (!decoder->reply.cause)
+        make_room(decoder, length);
     if (decoder->reply.value)
         return DECODED_NOTHING;
-    if (fits) {
-        decoder->reply = reply_of(UPSTREAM_NO_MEMORY, CAUSE_NO_MEMORY);
-        decoder->reply.memory_wanted = length;
-    } else {
-        decoder->reply = reply_of(UPSTREAM_REFUSED, CAUSE_TOO_LARGE);
-    }
+    decoder->lines_to_skip = lines_after;
     return DECODED_REPLY;
 }
 
@@ -76,7 +92,23 @@ static enum decoded feed_value(struct decoder *decoder, struct text *input) {
     }
     if (*take(input, 1) != (--decoder->value_left ? '\r' : '\n'))
         return decoder_give_up(decoder, "a value is longer than announced");
-    return value && !decoder->value_left ? DECODED_REPLY : DECODED_NOTHING;
+    bool ends_reply = value && !decoder->value_left && !decoder->lines_after_value;
+    return ends_reply ? DECODED_REPLY : DECODED_NOTHING;
+}
+
+static enum decoded take_line(struct decoder *decoder, const struct upstream_request *request,
+                              struct text line) {
+    const struct dialect *dialect = decoder->dialect;
+    if (decoder->lines_to_skip) {
+        decoder->lines_to_skip--;
+        return DECODED_NOTHING;
+    }
+    if (decoder->errand == ERRAND_PROBE)
+        return dialect->answers_probe(line) ? DECODED_REPLY
+                                            : decoder_give_up(decoder, CAUSE_RUBBISH);
+    if (!request)
+        return dialect->greeting_line(decoder, line);
+    return dialect->reply_line(decoder, request->operation, line);
 }
 
 static enum decoded feed_line(struct decoder *decoder, const struct upstream_request *request,
@@ -94,8 +126,7 @@ static enum decoded feed_line(struct decoder *decoder, const struct upstream_req
     if (length <= CRLF_LENGTH || decoder->line[length - CRLF_LENGTH] != '\r')
         return decoder_give_up(decoder, CAUSE_RUBBISH);
     struct text line = {decoder->line, length - CRLF_LENGTH};
-    return request ? decoder->dialect->reply_line(decoder, request->operation, line)
-                   : decoder->dialect->greeting_line(decoder, line);
+    return take_line(decoder, request, line);
 }
 
 enum decoded decoder_feed(struct decoder *decoder, const struct upstream_request *request,

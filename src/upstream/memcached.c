@@ -1,4 +1,10 @@
-/* The memcached driver. It speaks the meta protocol, which alone gives a value's remaining TTL. */
+/* The memcached driver. It speaks the meta protocol, which alone gives a value's remaining TTL.
+ *
+ * The first meta read of a value that `md key I` has marked as stale wins a *lease*: that reader is
+ * told to recompute the value, and all others are told that somebody is doing so. No flag declines
+ * a lease, and larder recomputes nothing, so it hands the lease back by marking the value again. */
+#include <strings.h>
+
 #include "base/clock.h"
 #include "upstream/batcher.h"
 #include "upstream/drivers.h"
@@ -14,6 +20,7 @@ static bool parse_url(struct endpoint *endpoint, const char *string, struct erro
     const struct url *url = &endpoint->url;
     if (!url_parse(&endpoint->url, string, DEFAULT_PORT, error))
         return false;
+    endpoint->secure = strncasecmp(string, "memcacheds:", strlen("memcacheds:")) == 0;
     if (url->has_credentials && (!url->user[0] || !url->password[0] || strchr(url->user, ' ') ||
                                  strchr(url->password, ' ')))
         return error_set(error, "upstream: memcached takes user:password@, both without spaces");
@@ -63,7 +70,7 @@ static uint64_t expiry_of(int64_t ttl) {
 
 static char *put_arguments(char *end, const struct upstream_request *request) {
     if (request->operation == UPSTREAM_LOAD)
-        return stpcpy(end, " v f t");
+        return stpcpy(end, " v f t c");
     if (request->operation == UPSTREAM_DELETE)
         return end;
     end = text_put_u64(stpcpy(end, " "), request->value->length);
@@ -71,29 +78,66 @@ static char *put_arguments(char *end, const struct upstream_request *request) {
     return text_put_u64(stpcpy(end, " T"), expiry_of(request->ttl));
 }
 
+/* A command's line, as it is being built. */
+struct command {
+    char line[KEY_MAX + 3 * TEXT_U64_MAX + 32];
+    char *end;
+    bool base64;
+};
+
+/* Writes the command's name and the upstream's key. False if memcached cannot take that key. */
+static bool begin_command(struct command *command, const char *name,
+                          const struct endpoint *endpoint, const struct upstream_request *request) {
+    char bytes[KEY_MAX + 1];
+    struct text key =
+        url_expand(bytes, sizeof bytes, text_of(endpoint->template), request, URL_RAW);
+    command->base64 = needs_base64(key);
+    if (!key.length || (command->base64 && TEXT_BASE64_SIZE(key.length) > KEY_MAX))
+        return false;
+    char *end = stpcpy(command->line, name);
+    command->end = command->base64 ? text_put_base64(end, key) : text_put(end, key);
+    return true;
+}
+
+static bool end_command(struct command *command, struct evbuffer *output) {
+    const char *end = stpcpy(command->end, command->base64 ? " b\r\n" : "\r\n");
+    return evbuffer_add(output, command->line, (size_t)(end - command->line)) == 0;
+}
+
 static const char *encode(const struct endpoint *endpoint, const struct upstream_request *request,
                           struct evbuffer *output) {
-    static const char *const commands[] = {
+    static const char *const names[] = {
         [UPSTREAM_LOAD] = "mg ", [UPSTREAM_WRITE] = "ms ", [UPSTREAM_DELETE] = "md "};
-    char name[KEY_MAX + 1];
-    struct text key = url_expand(name, sizeof name, text_of(endpoint->template), request, URL_RAW);
-    bool base64 = needs_base64(key);
-    if (!key.length || (base64 && TEXT_BASE64_SIZE(key.length) > KEY_MAX))
+    struct command command;
+    if (!begin_command(&command, names[request->operation], endpoint, request))
         return "the key is empty or too long for memcached";
-    char line[KEY_MAX + 3 * TEXT_U64_MAX + 32];
-    char *end = stpcpy(line, commands[request->operation]);
-    end = base64 ? text_put_base64(end, key) : text_put(end, key);
-    end = stpcpy(put_arguments(end, request), base64 ? " b\r\n" : "\r\n");
-    bool added = evbuffer_add(output, line, (size_t)(end - line)) == 0 &&
+    command.end = put_arguments(command.end, request);
+    bool added = end_command(&command, output) &&
                  (request->operation != UPSTREAM_WRITE || stream_put_value(output, request->value));
     return added ? NULL : CAUSE_NO_MEMORY;
 }
 
+/* The CAS spares a value that somebody has replaced in the meantime. */
+static bool return_lease(const struct endpoint *endpoint, const struct upstream_request *request,
+                         uint64_t cas, struct evbuffer *output) {
+    struct command command;
+    if (!begin_command(&command, "md ", endpoint, request))
+        return false;
+    command.end = text_put_u64(stpcpy(command.end, " I C"), cas);
+    return end_command(&command, output);
+}
+
+static bool answers_probe(struct text line) {
+    return text_is(line, "MN");
+}
+
+/* Both memcached and larder round up: t5 means that something over four seconds is left. */
 static bool parse_ttl(struct text text, int64_t *ttl) {
     int64_t seconds = 0;
     if (!text_to_i64(text, &seconds))
         return false;
-    *ttl = seconds == -1 ? UPSTREAM_NO_TTL : min_i64(max_i64(seconds, 0), TTL_SECONDS_MAX) * 1000;
+    int64_t whole_seconds = max_i64(seconds, 1) - 1;
+    *ttl = seconds == -1 ? UPSTREAM_NO_TTL : min_i64(whole_seconds, TTL_SECONDS_MAX) * 1000;
     return true;
 }
 
@@ -110,29 +154,54 @@ static enum decoded value_line(struct decoder *decoder, struct text rest) {
             valid = reply->has_flags = text_to_u32(argument, &reply->flags);
         else if (flag == 't')
             valid = parse_ttl(argument, &reply->ttl);
+        else if (flag == 'c')
+            valid = text_to_u64(argument, &decoder->cas);
+        decoder->won_lease |= flag == 'W';
         provisional |= flag == 'W' || flag == 'X' || flag == 'Z';
     }
+    if (!valid)
+        return decoder_give_up(decoder, CAUSE_RUBBISH);
     if (provisional)
         reply->ttl = 0;
-    return valid ? decoder_expect_value(decoder, length) : decoder_give_up(decoder, CAUSE_RUBBISH);
+    return decoder_expect_value(decoder, length, 0);
 }
 
-/* After SERVER_ERROR the connection is in step; after the other errors it may not be. */
-static enum decoded error_line(struct decoder *decoder, struct text code, struct text line) {
-    bool in_step = text_is(code, "SERVER_ERROR");
-    if (!in_step && !text_is(code, "CLIENT_ERROR") && !text_is(code, "ERROR"))
+/* Whether a SERVER_ERROR to a load is about its key. A larder upstream has a breaker of its own. */
+static bool blames_the_key(struct text line) {
+    return text_starts_with(line, text_of("SERVER_ERROR load from upstream failed")) ||
+           text_starts_with(line, text_of("SERVER_ERROR refcount overflow"));
+}
+
+static enum decoded error_line(struct decoder *decoder, enum upstream_operation operation,
+                               struct text code, struct text line) {
+    const char *what = "memcached answered";
+    if (text_is(code, "SERVER_ERROR")) {
+        bool refused = operation != UPSTREAM_LOAD || blames_the_key(line);
+        decoder_blame(decoder, refused ? UPSTREAM_REFUSED : UPSTREAM_FAILED, what, line);
+        return DECODED_REPLY;
+    }
+    /* The server lacks the meta protocol or wants a login, so every request would fail. */
+    if (text_is(code, "ERROR") || text_is(line, "CLIENT_ERROR unauthenticated")) {
+        decoder_blame(decoder, UPSTREAM_FAILED, what, line);
+        return DECODED_RUBBISH;
+    }
+    if (!text_is(code, "CLIENT_ERROR"))
         return decoder_give_up(decoder, CAUSE_RUBBISH);
-    bool about_value = text_starts_with(line, text_of("SERVER_ERROR object too large")) ||
-                       text_starts_with(line, text_of("SERVER_ERROR out of memory storing"));
-    decoder_blame(decoder, about_value ? UPSTREAM_REFUSED : UPSTREAM_FAILED, "memcached answered",
-                  line);
-    return in_step ? DECODED_REPLY : DECODED_RUBBISH;
+    decoder_blame(decoder, UPSTREAM_REFUSED, what, line);
+    /* A server that rejects the line of a write may go on to answer its value as a command. */
+    decoder->out_of_step = operation == UPSTREAM_WRITE;
+    return DECODED_REPLY;
 }
 
 static enum decoded reply_line(struct decoder *decoder, enum upstream_operation operation,
                                struct text line) {
     struct text rest = line;
     struct text code = text_next_word(&rest);
+    if (decoder->errand == ERRAND_RETURN_LEASE) {
+        if (text_is(code, "EX"))
+            return DECODED_REPLY;
+        operation = UPSTREAM_DELETE;
+    }
     if (operation == UPSTREAM_LOAD && text_is(code, "VA"))
         return value_line(decoder, rest);
     if (operation == UPSTREAM_LOAD && text_is(code, "EN"))
@@ -144,13 +213,16 @@ static enum decoded reply_line(struct decoder *decoder, enum upstream_operation 
         decoder->reply.cause = "memcached did not store the value";
         return decoder_finish(decoder, UPSTREAM_REFUSED);
     }
-    return error_line(decoder, code, line);
+    return error_line(decoder, operation, code, line);
 }
 
 const struct dialect memcached_dialect = {
     .parse_url = parse_url,
     .greet = greet,
     .encode = encode,
+    .return_lease = return_lease,
+    .probe = "mn\r\n",
+    .answers_probe = answers_probe,
     .greeting_line = greeting_line,
     .reply_line = reply_line,
 };

@@ -1,13 +1,15 @@
-/* The Redis driver. A load is MULTI, PTTL, GET, EXEC, so that a value and its TTL belong together.
+/* The Redis driver. A load is PTTL, GET, PTTL, and the value gets the shorter of the two TTLs: if
+ * the key is replaced in between, one of them is still the value's own. A transaction would be
+ * exact, but a Redis that has reached `maxmemory` refuses to queue even reads.
  *
  * hiredis parses the replies, but is kept from the socket and from the value: it would buffer a
  * reply of any size, twice, before it could be refused. Where a value is announced, hiredis is
- * given an empty one and the decoder reads the real one. GET comes last so that the value ends the
- * reply. */
+ * given an empty one and the decoder reads the real one. */
 #include "upstream/drivers.h"
 
 #ifdef HAVE_HIREDIS
 #include <hiredis/hiredis.h>
+#include <strings.h>
 
 #include "upstream/batcher.h"
 #include "upstream/stream.h"
@@ -17,7 +19,7 @@ enum { DEFAULT_PORT = 6379, NAME_SIZE = 4096 };
 enum stage { STAGE_LOG_IN, STAGE_SELECT, STAGE_READY };
 
 /* The lines that answer a load. */
-enum step { STEP_MULTI, STEP_PTTL_QUEUED, STEP_GET_QUEUED, STEP_EXEC, STEP_TTL, STEP_VALUE };
+enum step { STEP_TTL_BEFORE, STEP_VALUE, STEP_TTL_AFTER };
 
 static bool parse_url(struct endpoint *endpoint, const char *string, struct error *error) {
     const struct url *url = &endpoint->url;
@@ -25,6 +27,7 @@ static bool parse_url(struct endpoint *endpoint, const char *string, struct erro
         return false;
     if (url->has_credentials && !url->password[0])
         return error_set(error, "upstream: Redis takes :password@ or user:password@");
+    endpoint->secure = strncasecmp(string, "rediss:", strlen("rediss:")) == 0;
     const char *path = url->path;
     const char *first = path + (*path == '/');
     struct text digits = {first, strspn(first, "0123456789")};
@@ -92,10 +95,13 @@ static enum decoded greeting_line(struct decoder *decoder, struct text line) {
     return DECODED_RUBBISH;
 }
 
+static bool put_key_command(struct evbuffer *output, const char *name, struct text key) {
+    return put_command(output, name, 1) && put_string(output, key);
+}
+
 static bool put_load(struct evbuffer *output, struct text key) {
-    return put_command(output, "MULTI", 0) && put_command(output, "PTTL", 1) &&
-           put_string(output, key) && put_command(output, "GET", 1) && put_string(output, key) &&
-           put_command(output, "EXEC", 0);
+    return put_key_command(output, "PTTL", key) && put_key_command(output, "GET", key) &&
+           put_key_command(output, "PTTL", key);
 }
 
 static bool put_write(struct evbuffer *output, struct text key,
@@ -120,65 +126,81 @@ static const char *encode(const struct endpoint *endpoint, const struct upstream
     else if (request->operation == UPSTREAM_WRITE)
         added = put_write(output, key, request);
     else
-        added = put_command(output, "DEL", 1) && put_string(output, key);
+        added = put_key_command(output, "DEL", key);
     return added ? NULL : CAUSE_NO_MEMORY;
 }
 
-/* Keeps the first error of a reply. Those that concern one key, or writes alone, are refusals. */
-static void note_error(struct decoder *decoder, const redisReply *error) {
-    static const char *const refusals[] = {"WRONGTYPE", "NOPERM", "OOM",
-                                           "READONLY",  "MOVED",  "ASK"};
+/* An ACL may forbid PING, or a setting hide it, and the refusal is as good a sign of life. */
+static bool answers_probe(struct text line) {
+    return text_is(line, "+PONG") || text_starts_with(line, text_of("-NOPERM")) ||
+           text_starts_with(line, text_of("-ERR unknown command"));
+}
+
+/* What Redis's errors mean, by their first word. Any other counts against Redis if a load gets it.
+ */
+static const struct error_kind {
+    const char *code;
+    bool about_key;
+    bool after_failover; /* a former primary says this, and a new connection may find the new one */
+} error_kinds[] = {
+    {"WRONGTYPE", .about_key = true},       {"NOPERM", .about_key = true},
+    {"MOVED", .about_key = true},           {"ASK", .about_key = true},
+    {"TRYAGAIN", .about_key = true},        {"READONLY", .after_failover = true},
+    {"NOREPLICAS", .after_failover = true}, {"MASTERDOWN", .after_failover = true},
+    {"LOADING", .after_failover = true},
+};
+
+static struct error_kind kind_of_error(struct text message) {
+    struct text code = text_next_word(&message);
+    for (size_t i = 0; i < COUNT_OF(error_kinds); i++)
+        if (text_is(code, error_kinds[i].code))
+            return error_kinds[i];
+    return (struct error_kind){0};
+}
+
+/* Keeps the first error of a reply. A Redis that refuses a write may well go on serving loads. */
+static void note_error(struct decoder *decoder, enum upstream_operation operation,
+                       const redisReply *error) {
     if (decoder->reply.cause)
         return;
     struct text message = {error->str, (size_t)error->len};
-    struct text rest = message;
-    struct text code = text_next_word(&rest);
-    enum upstream_status status = UPSTREAM_FAILED;
-    for (size_t i = 0; i < COUNT_OF(refusals); i++)
-        if (text_is(code, refusals[i]))
-            status = UPSTREAM_REFUSED;
-    decoder_blame(decoder, status, "Redis answered", message);
+    struct error_kind kind = kind_of_error(message);
+    bool refused = kind.about_key || operation != UPSTREAM_LOAD;
+    decoder_blame(decoder, refused ? UPSTREAM_REFUSED : UPSTREAM_FAILED, "Redis answered", message);
+    decoder->reply.outdated = kind.after_failover;
 }
 
-static enum decoded take_transaction(struct decoder *decoder, const redisReply *results,
-                                     uint64_t value_length) {
-    const redisReply *ttl = results->element[0];
-    const redisReply *value = results->element[1];
-    if (value->type == REDIS_REPLY_ERROR) {
-        note_error(decoder, value);
-        return DECODED_REPLY;
-    }
-    if (decoder->reply.cause || ttl->type != REDIS_REPLY_INTEGER)
-        return decoder_give_up(decoder, CAUSE_RUBBISH);
-    if (value->type == REDIS_REPLY_NIL)
-        return decoder_finish(decoder, UPSTREAM_NOT_FOUND);
-    if (value->type != REDIS_REPLY_STRING)
-        return decoder_give_up(decoder, CAUSE_RUBBISH);
-    if (ttl->integer != -1)
-        decoder->reply.ttl = min_i64(max_i64(ttl->integer, 0), TTL_SECONDS_MAX * 1000);
-    return decoder_expect_value(decoder, value_length);
+/* PTTL gives -1 for a key that never expires, and -2 for one that is not there. */
+static void shorten_ttl(struct upstream_reply *reply, int64_t answer) {
+    if (answer == -1)
+        return;
+    int64_t ttl = min_i64(max_i64(answer, 0), TTL_SECONDS_MAX * 1000);
+    reply->ttl = reply->ttl == UPSTREAM_NO_TTL ? ttl : min_i64(reply->ttl, ttl);
 }
 
-/* If MULTI itself is refused, the commands after it run on their own, and are not waited for. */
 static enum decoded take_load_part(struct decoder *decoder, const redisReply *part,
                                    uint64_t value_length) {
-    if (part->type == REDIS_REPLY_ARRAY)
-        return take_transaction(decoder, part, value_length);
-    if (part->type == REDIS_REPLY_ERROR) {
-        note_error(decoder, part);
-        if (decoder->step == STEP_MULTI)
-            return DECODED_RUBBISH;
-        return decoder->step == STEP_EXEC ? DECODED_REPLY : DECODED_NOTHING;
-    }
-    if (part->type == REDIS_REPLY_STATUS && decoder->step < STEP_EXEC)
+    struct upstream_reply *reply = &decoder->reply;
+    bool value_is_due = decoder->step == STEP_VALUE;
+    if (value_is_due && part->type == REDIS_REPLY_STRING)
+        return decoder_expect_value(decoder, value_length, 1);
+    if (part->type == REDIS_REPLY_ERROR)
+        note_error(decoder, UPSTREAM_LOAD, part);
+    else if (part->type != (value_is_due ? REDIS_REPLY_NIL : REDIS_REPLY_INTEGER))
+        return decoder_give_up(decoder, CAUSE_RUBBISH);
+    else if (!value_is_due)
+        shorten_ttl(reply, part->integer);
+    if (decoder->step != STEP_TTL_AFTER)
         return DECODED_NOTHING;
-    return decoder_give_up(decoder, CAUSE_RUBBISH);
+    if (!reply->value && !reply->cause)
+        *reply = reply_of(UPSTREAM_NOT_FOUND, NULL);
+    return DECODED_REPLY;
 }
 
 static enum decoded take_change(struct decoder *decoder, enum upstream_operation operation,
                                 const redisReply *result) {
     if (result->type == REDIS_REPLY_ERROR)
-        note_error(decoder, result);
+        note_error(decoder, operation, result);
     else if (result->type !=
              (operation == UPSTREAM_WRITE ? REDIS_REPLY_STATUS : REDIS_REPLY_INTEGER))
         return decoder_give_up(decoder, CAUSE_RUBBISH);
@@ -190,8 +212,6 @@ static bool belongs(struct text line, unsigned step) {
     char type = line.data[0];
     if (memchr(line.data, '\r', line.length) || memchr(line.data, '\0', line.length))
         return false;
-    if (type == '*')
-        return step == STEP_EXEC && text_is(line, "*2");
     return type == '+' || type == '-' || type == ':' || (type == '$' && step == STEP_VALUE);
 }
 
@@ -230,6 +250,8 @@ const struct dialect redis_dialect = {
     .parse_url = parse_url,
     .greet = greet,
     .encode = encode,
+    .probe = "*1\r\n$4\r\nPING\r\n",
+    .answers_probe = answers_probe,
     .greeting_line = greeting_line,
     .reply_line = reply_line,
     .free_parser = free_parser,

@@ -1,16 +1,14 @@
 #include "upstream/stream.h"
 
-#include <errno.h>
-#include <netdb.h>
-#include <netinet/tcp.h>
-#include <stdio.h>
 #include <stdlib.h>
-#include <unistd.h>
 
+#include "base/clock.h"
 #include "upstream/batcher.h"
+#include "upstream/channel.h"
 #include "upstream/drivers.h"
+#include "upstream/trust.h"
 
-enum { READ_SIZE = 32768, WRITE_PIECES = 64, COPY_MAX = 1024 };
+enum { COPY_MAX = 1024 };
 
 struct stream_client {
     struct batcher batcher;
@@ -21,10 +19,7 @@ struct stream_client {
 
 struct stream {
     struct batcher_connection connection;
-    int socket;
-    bool connected;
-    struct event *readable, *writable;
-    struct evbuffer *output;
+    struct channel channel;
     struct decoder decoder;
 };
 
@@ -36,31 +31,8 @@ static bool is_dropped(const struct stream *stream) {
     return stream->connection.state == CONNECTION_IS_DROPPED;
 }
 
-static void fail_with_errno(struct stream *stream, int number) {
-    const struct url *url = &client_of(stream)->endpoint.url;
-    char reason[128];
-    struct error error;
-    error_set(&error, "%s %s port %u: %s",
-              stream->connected ? "lost the connection to" : "cannot connect to", url->host,
-              url->port, strerror_r(number, reason, sizeof reason));
-    (stream->connected ? batcher_lost : batcher_unreachable)(&stream->connection, error.text);
-}
-
 static void flush(struct batcher_connection *connection) {
-    struct stream *stream = (struct stream *)connection;
-    if (!evbuffer_get_length(stream->output))
-        return;
-    struct iovec pieces[WRITE_PIECES];
-    int count = evbuffer_peek(stream->output, -1, NULL, pieces, WRITE_PIECES);
-    struct msghdr message = {.msg_iov = pieces, .msg_iovlen = min_u64((size_t)count, WRITE_PIECES)};
-    ssize_t sent = sendmsg(stream->socket, &message, MSG_NOSIGNAL);
-    if (sent < 0 && errno != EAGAIN && errno != EINTR) {
-        fail_with_errno(stream, errno);
-        return;
-    }
-    evbuffer_drain(stream->output, (size_t)max_i64(sent, 0));
-    if (evbuffer_get_length(stream->output) && event_add(stream->writable, NULL) != 0)
-        batcher_lost(connection, CAUSE_NO_MEMORY);
+    channel_flush(&((struct stream *)connection)->channel);
 }
 
 static const char *add(struct batcher_connection *connection,
@@ -71,12 +43,12 @@ static const char *add(struct batcher_connection *connection,
     const char *refusal = client->dialect->encode(&client->endpoint, request, staged);
     size_t length = evbuffer_get_length(staged);
     if (!refusal && length > COPY_MAX) {
-        evbuffer_add_buffer(stream->output, staged);
+        evbuffer_add_buffer(stream->channel.output, staged);
     } else if (!refusal) {
         /* Copying keeps a batch of small requests in one piece, for one system call. */
         char bytes[COPY_MAX];
         evbuffer_copyout(staged, bytes, length);
-        refusal = evbuffer_add(stream->output, bytes, length) == 0 ? NULL : CAUSE_NO_MEMORY;
+        refusal = evbuffer_add(stream->channel.output, bytes, length) == 0 ? NULL : CAUSE_NO_MEMORY;
     }
     evbuffer_drain(staged, length);
     return refusal;
@@ -85,7 +57,7 @@ static const char *add(struct batcher_connection *connection,
 static void greet(struct stream *stream) {
     const struct stream_client *client = client_of(stream);
     enum greeting greeting =
-        client->dialect->greet(&stream->decoder, &client->endpoint, stream->output);
+        client->dialect->greet(&stream->decoder, &client->endpoint, stream->channel.output);
     if (greeting == GREETING_SENT)
         flush(&stream->connection);
     else if (greeting == GREETING_OVER)
@@ -94,122 +66,121 @@ static void greet(struct stream *stream) {
         batcher_lost(&stream->connection, CAUSE_NO_MEMORY);
 }
 
-static void take_input(struct stream *stream, struct text input) {
+static bool looks_closed(struct batcher_connection *connection) {
+    return channel_has_news(&((struct stream *)connection)->channel);
+}
+
+static void probe(struct batcher_connection *connection) {
+    struct stream *stream = (struct stream *)connection;
+    const char *command = client_of(stream)->dialect->probe;
+    stream->decoder.errand = ERRAND_PROBE;
+    if (evbuffer_add(stream->channel.output, command, strlen(command)) == 0)
+        flush(connection);
+    else
+        batcher_lost(connection, CAUSE_NO_MEMORY);
+}
+
+/* The reply waits until the lease is back, so that whoever hears of it can win the lease at once.
+ */
+static void return_lease(struct stream *stream, const struct upstream_request *request) {
+    const struct stream_client *client = client_of(stream);
+    struct decoder *decoder = &stream->decoder;
+    if (!client->dialect->return_lease(&client->endpoint, request, decoder->cas,
+                                       stream->channel.output)) {
+        batcher_lost(&stream->connection, CAUSE_NO_MEMORY);
+        return;
+    }
+    batcher_postpone(&stream->connection, &decoder->reply);
+    flush(&stream->connection);
+}
+
+static void take_reply(struct stream *stream, const struct upstream_request *request) {
+    struct batcher_connection *connection = &stream->connection;
+    struct decoder *decoder = &stream->decoder;
+    /* The upstream measured the lifetime at some moment since the batch left. */
+    if (decoder->reply.ttl != UPSTREAM_NO_TTL)
+        decoder->reply.ttl = max_i64(decoder->reply.ttl - (clock_now() - connection->sent_at), 0);
+    if (decoder->won_lease)
+        return_lease(stream, request);
+    else
+        batcher_answer(connection, &decoder->reply);
+    if (decoder->out_of_step)
+        batcher_lost(connection, decoder->reply.cause);
+    decoder_next(decoder);
+}
+
+/* Takes the answer to a step of the greeting, or to a probe. */
+static void take_own_reply(struct stream *stream) {
+    decoder_next(&stream->decoder);
+    if (stream->connection.state == CONNECTION_IS_OPENING)
+        greet(stream);
+    else
+        batcher_ready(&stream->connection);
+}
+
+static struct stream *stream_of(struct channel *channel) {
+    return CONTAINER_OF(channel, struct stream, channel);
+}
+
+static void on_input(struct channel *channel, struct text input) {
+    struct stream *stream = stream_of(channel);
     struct batcher_connection *connection = &stream->connection;
     struct decoder *decoder = &stream->decoder;
     while (input.length && !is_dropped(stream)) {
-        bool greeting = connection->state == CONNECTION_IS_OPENING;
-        const struct upstream_request *request = greeting ? NULL : batcher_expected(connection);
-        if (!greeting && !request)
+        bool ready = connection->state == CONNECTION_IS_READY;
+        const struct upstream_request *request = ready ? batcher_expected(connection) : NULL;
+        if (ready && !request)
             break;
+        if (batcher_expects_follow_up(connection))
+            decoder->errand = ERRAND_RETURN_LEASE;
         enum decoded outcome = decoder_feed(decoder, request, &input);
-        if (outcome == DECODED_RUBBISH || (greeting && input.length)) {
+        if (outcome == DECODED_RUBBISH || (!ready && input.length))
             batcher_lost(connection, decoder->reply.cause ? decoder->reply.cause : CAUSE_RUBBISH);
-        } else if (outcome == DECODED_REPLY && greeting) {
-            decoder_next(decoder);
-            greet(stream);
-        } else if (outcome == DECODED_REPLY) {
-            batcher_answer(connection, &decoder->reply);
-            decoder_next(decoder);
-        }
+        else if (outcome == DECODED_REPLY && ready)
+            take_reply(stream, request);
+        else if (outcome == DECODED_REPLY)
+            take_own_reply(stream);
     }
     /* Bytes that nobody asked for, or the rest of a refused value, must not meet the next batch. */
-    if (input.length || decoder->value_left)
+    if (input.length || decoder_is_skipping(decoder))
         batcher_retire(connection);
 }
 
-static void on_readable(evutil_socket_t socket, short events UNUSED, void *context) {
-    struct stream *stream = context;
+static void on_open(struct channel *channel) {
+    if (!is_dropped(stream_of(channel)))
+        greet(stream_of(channel));
+}
+
+/* A server may say why it is closing, as Redis does at `maxclients`. That is the better cause. */
+static void on_failure(struct channel *channel, bool had_opened, const char *cause) {
+    struct stream *stream = stream_of(channel);
+    const char *last_words = stream->decoder.reply.cause;
     if (is_dropped(stream))
         return;
-    char bytes[READ_SIZE];
-    ssize_t count = recv(socket, bytes, sizeof bytes, 0);
-    if (count > 0)
-        take_input(stream, (struct text){bytes, (size_t)count});
-    else if (count == 0)
-        batcher_lost(&stream->connection, "the upstream closed the connection");
-    else if (errno != EAGAIN && errno != EINTR)
-        fail_with_errno(stream, errno);
-}
-
-static void finish_connecting(struct stream *stream) {
-    int number = 0;
-    socklen_t size = sizeof number;
-    if (getsockopt(stream->socket, SOL_SOCKET, SO_ERROR, &number, &size) != 0 || number) {
-        fail_with_errno(stream, number ? number : errno);
-        return;
-    }
-    stream->connected = true;
-    if (event_add(stream->readable, NULL) == 0)
-        greet(stream);
+    if (had_opened)
+        batcher_lost(&stream->connection, last_words ? last_words : cause);
     else
-        batcher_lost(&stream->connection, CAUSE_NO_MEMORY);
-}
-
-static void on_writable(evutil_socket_t socket UNUSED, short events UNUSED, void *context) {
-    struct stream *stream = context;
-    if (is_dropped(stream))
-        return;
-    if (stream->connected)
-        flush(&stream->connection);
-    else
-        finish_connecting(stream);
-}
-
-/* Returns 0 or an errno. With numbers alone, getaddrinfo does not use the network. */
-static int start_connecting(struct stream *stream, const char *address) {
-    struct addrinfo hints = {.ai_flags = AI_NUMERICHOST | AI_NUMERICSERV,
-                             .ai_socktype = SOCK_STREAM};
-    struct addrinfo *found = NULL;
-    char port[8];
-    *text_put_u64(port, client_of(stream)->endpoint.url.port) = '\0';
-    if (getaddrinfo(address, port, &hints, &found) != 0)
-        return EADDRNOTAVAIL;
-    const int on = 1;
-    stream->socket = socket(found->ai_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-    bool started =
-        stream->socket >= 0 &&
-        setsockopt(stream->socket, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on) == 0 &&
-        setsockopt(stream->socket, SOL_SOCKET, SO_KEEPALIVE, &on, sizeof on) == 0 &&
-        (connect(stream->socket, found->ai_addr, found->ai_addrlen) == 0 || errno == EINPROGRESS);
-    int number = started ? 0 : errno;
-    freeaddrinfo(found);
-    return number;
+        batcher_unreachable(&stream->connection, cause);
 }
 
 static void open_stream(struct batcher_connection *connection, const char *address) {
+    static const struct channel_handlers handlers = {on_open, on_input, on_failure};
     struct stream *stream = (struct stream *)connection;
-    struct batcher *batcher = connection->batcher;
-    stream->socket = -1;
-    decoder_init(&stream->decoder, client_of(stream)->dialect, batcher->config->max_load_size);
-    int number = start_connecting(stream, address);
-    if (number) {
-        fail_with_errno(stream, number);
-        return;
-    }
-    stream->output = evbuffer_new();
-    stream->readable =
-        event_new(batcher->base, stream->socket, EV_READ | EV_PERSIST, on_readable, stream);
-    stream->writable = event_new(batcher->base, stream->socket, EV_WRITE, on_writable, stream);
-    if (!stream->output || !stream->readable || !stream->writable ||
-        event_add(stream->writable, NULL) != 0)
-        batcher_lost(connection, CAUSE_NO_MEMORY);
+    const struct stream_client *client = client_of(stream);
+    const struct cache_config *config = client->batcher.config;
+    struct channel_target target = {.host = client->endpoint.url.host,
+                                    .address = address,
+                                    .port = client->endpoint.url.port,
+                                    .secure = client->endpoint.secure,
+                                    .ca_file = config->ca_file};
+    decoder_init(&stream->decoder, client->dialect, config->max_load_size);
+    channel_open(&stream->channel, client->batcher.base, &target, &handlers);
 }
 
 static void close_stream(struct batcher_connection *connection) {
     struct stream *stream = (struct stream *)connection;
-    if (stream->readable)
-        event_free(stream->readable);
-    if (stream->writable)
-        event_free(stream->writable);
-    if (stream->output)
-        evbuffer_free(stream->output);
+    channel_close(&stream->channel, connection->abandoned);
     decoder_destroy(&stream->decoder);
-    if (stream->socket < 0)
-        return;
-    struct linger discard_unsent = {.l_onoff = connection->abandoned};
-    setsockopt(stream->socket, SOL_SOCKET, SO_LINGER, &discard_unsent, sizeof discard_unsent);
-    close(stream->socket);
 }
 
 static const struct transport stream_transport = {
@@ -218,6 +189,8 @@ static const struct transport stream_transport = {
     .add = add,
     .flush = flush,
     .close = close_stream,
+    .looks_closed = looks_closed,
+    .probe = probe,
 };
 
 static void release_value(const void *data UNUSED, size_t length UNUSED, void *value) {
@@ -247,7 +220,9 @@ bool stream_set_template(struct endpoint *endpoint, const char *path, struct err
 bool stream_check(const struct dialect *dialect, const struct cache_config *config,
                   struct error *error) {
     struct endpoint endpoint;
-    return dialect->parse_url(&endpoint, config->upstream, error);
+    if (!dialect->parse_url(&endpoint, config->upstream, error))
+        return false;
+    return !endpoint.secure || trust_load(config->ca_file, error);
 }
 
 struct upstream_client *stream_open(const struct dialect *dialect, struct event_base *base,

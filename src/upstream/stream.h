@@ -1,4 +1,4 @@
-/* A pool of plain TCP connections that speak a dialect: the memcached and Redis drivers' I/O. */
+/* A pool of connections that speak a dialect: the memcached and Redis drivers' I/O. */
 #pragma once
 #include "upstream/decoder.h"
 

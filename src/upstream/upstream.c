@@ -32,7 +32,9 @@ static const struct scheme {
     {"http", HTTP_DRIVER, "libcurl", HEADERS},
     {"https", HTTP_DRIVER, "libcurl", HEADERS | CA_FILE},
     {"memcached", &memcached_driver, NULL, 0},
+    {"memcacheds", &memcached_driver, NULL, CA_FILE},
     {"redis", REDIS_DRIVER, "hiredis", 0},
+    {"rediss", REDIS_DRIVER, "hiredis", CA_FILE},
     {"postgresql", POSTGRESQL_DRIVER, "libpq", QUERIES},
     {"postgres", POSTGRESQL_DRIVER, "libpq", QUERIES},
 };
@@ -45,7 +47,8 @@ static const struct scheme *find_scheme(const char *url, struct error *error) {
     for (size_t i = 0; named && i < COUNT_OF(schemes); i++)
         if (strlen(schemes[i].name) == length && strncasecmp(url, schemes[i].name, length) == 0)
             return &schemes[i];
-    const char *known = "http://, https://, memcached://, redis:// or postgresql://";
+    const char *known = "http://, https://, memcached://, memcacheds://, redis://, rediss:// "
+                        "or postgresql://";
     if (named)
         error_set(error, "upstream: unknown scheme %.*s://; use %s", (int)length, url, known);
     else

@@ -9,7 +9,6 @@ enum { LIMIT = 5, RUBBISH = -1 };
 
 #define MEMCACHED &memcached_dialect
 #define REDIS &redis_dialect
-#define QUEUED "+OK\r\n+QUEUED\r\n+QUEUED\r\n"
 #define FOREVER UPSTREAM_NO_TTL
 
 static const struct exchange {
@@ -19,12 +18,19 @@ static const struct exchange {
     enum upstream_operation operation;
     const char *value;
     int64_t ttl;
+    bool outdated;
 } exchanges[] = {
-    {MEMCACHED, "VA 5 f1 t9\r\na\r\nbc\r\n", UPSTREAM_OK, .value = "a\r\nbc", .ttl = 9000},
+    {MEMCACHED, "VA 5 f1 t9\r\na\r\nbc\r\n", UPSTREAM_OK, .value = "a\r\nbc", .ttl = 8000},
     {MEMCACHED, "VA 0 f0 t-1\r\n\r\n", UPSTREAM_OK, .value = "", .ttl = FOREVER},
     {MEMCACHED, "VA 1 t9223372036854775807\r\nv\r\n", UPSTREAM_OK, .value = "v",
      .ttl = TTL_SECONDS_MAX * 1000},
     {MEMCACHED, "VA 1 X t9 W\r\nv\r\n", UPSTREAM_OK, .value = "v", .ttl = 0},
+    {MEMCACHED, "VA 1 t1 c7\r\nv\r\n", UPSTREAM_OK, .value = "v", .ttl = 0},
+    {MEMCACHED, "VA 1 t-9223372036854775807\r\nv\r\n", UPSTREAM_OK, .value = "v", .ttl = 0},
+    {MEMCACHED, "CLIENT_ERROR bad command line format\r\n", .status = UPSTREAM_REFUSED},
+    {MEMCACHED, "CLIENT_ERROR unauthenticated\r\n", .status = RUBBISH},
+    {MEMCACHED, "SERVER_ERROR load from upstream failed\r\n", .status = UPSTREAM_REFUSED},
+    {MEMCACHED, "SERVER_ERROR busy\r\n", UPSTREAM_REFUSED, .operation = UPSTREAM_WRITE},
     {MEMCACHED, "EN\r\n", .status = UPSTREAM_NOT_FOUND},
     {MEMCACHED, "VA 6\r\n", .status = UPSTREAM_REFUSED},
     {MEMCACHED, "SERVER_ERROR busy\r\n", .status = UPSTREAM_FAILED},
@@ -38,21 +44,28 @@ static const struct exchange {
     {MEMCACHED, "EN\n", .status = RUBBISH},
     {MEMCACHED, "ERROR\r\n", .status = RUBBISH},
 #ifdef HAVE_HIREDIS
-    {REDIS, QUEUED "*2\r\n:7\r\n$5\r\n$-1\r\n\r\n", UPSTREAM_OK, .value = "$-1\r\n", .ttl = 7},
-    {REDIS, QUEUED "*2\r\n:-1\r\n$0\r\n\r\n", UPSTREAM_OK, .value = "", .ttl = FOREVER},
-    {REDIS, QUEUED "*2\r\n:-2\r\n$1\r\nv\r\n", UPSTREAM_OK, .value = "v", .ttl = 0},
-    {REDIS, QUEUED "*2\r\n:-2\r\n$-1\r\n", .status = UPSTREAM_NOT_FOUND},
-    {REDIS, QUEUED "*2\r\n:-1\r\n$536870912\r\n", .status = UPSTREAM_REFUSED},
-    {REDIS, QUEUED "*2\r\n:-1\r\n-WRONGTYPE no\r\n", .status = UPSTREAM_REFUSED},
-    {REDIS, "+OK\r\n-LOADING a\r\n-LOADING a\r\n-EXECABORT\r\n", .status = UPSTREAM_FAILED},
+    {REDIS, ":7\r\n$5\r\n$-1\r\n\r\n:7\r\n", UPSTREAM_OK, .value = "$-1\r\n", .ttl = 7},
+    {REDIS, ":-1\r\n$0\r\n\r\n:-1\r\n", UPSTREAM_OK, .value = "", .ttl = FOREVER},
+    {REDIS, ":7\r\n$1\r\nv\r\n:-1\r\n", UPSTREAM_OK, .value = "v", .ttl = 7},
+    {REDIS, ":-1\r\n$1\r\nv\r\n:7\r\n", UPSTREAM_OK, .value = "v", .ttl = 7},
+    {REDIS, ":7\r\n$1\r\nv\r\n:900\r\n", UPSTREAM_OK, .value = "v", .ttl = 7},
+    {REDIS, ":-2\r\n$1\r\nv\r\n:-1\r\n", UPSTREAM_OK, .value = "v", .ttl = 0},
+    {REDIS, ":1\r\n$1\r\nv\r\n:-2\r\n", UPSTREAM_OK, .value = "v", .ttl = 0},
+    {REDIS, ":-2\r\n$-1\r\n:-2\r\n", .status = UPSTREAM_NOT_FOUND},
+    {REDIS, ":-1\r\n$536870912\r\n", .status = UPSTREAM_REFUSED},
+    {REDIS, ":-1\r\n-WRONGTYPE no\r\n:-1\r\n", .status = UPSTREAM_REFUSED},
+    {REDIS, ":-1\r\n$1\r\nv\r\n-BUSY script\r\n", .status = UPSTREAM_FAILED},
+    {REDIS, "-LOADING a\r\n-LOADING a\r\n-LOADING a\r\n", UPSTREAM_FAILED, .outdated = true},
     {REDIS, "-OOM full\r\n", UPSTREAM_REFUSED, .operation = UPSTREAM_WRITE},
+    {REDIS, "-MISCONF disk\r\n", UPSTREAM_REFUSED, .operation = UPSTREAM_DELETE},
+    {REDIS, "-READONLY a\r\n", UPSTREAM_REFUSED, .operation = UPSTREAM_WRITE, .outdated = true},
     {REDIS, ":0\r\n", UPSTREAM_OK, .operation = UPSTREAM_DELETE},
     {REDIS, ":0\r\n", RUBBISH, .operation = UPSTREAM_WRITE},
-    {REDIS, "-ERR unknown command\r\n", .status = RUBBISH},
-    {REDIS, QUEUED "*2000000000\r\n", .status = RUBBISH},
-    {REDIS, QUEUED "*2\r\n*2\r\n", .status = RUBBISH},
-    {REDIS, QUEUED "*2\r\n:1\r\n:1\r\n", .status = RUBBISH},
-    {REDIS, QUEUED "*2\r\n:1\r\n$-7\r\n", .status = RUBBISH},
+    {REDIS, "+OK\r\n", .status = RUBBISH},
+    {REDIS, "*2000000000\r\n", .status = RUBBISH},
+    {REDIS, ":1\r\n:1\r\n", .status = RUBBISH},
+    {REDIS, ":1\r\n$-7\r\n", .status = RUBBISH},
+    {REDIS, ":1\r\n$-1\r\n$1\r\n", .status = RUBBISH},
 #endif
 };
 
@@ -74,6 +87,7 @@ static void expect(struct decoder *decoder, const struct exchange *exchange, siz
     ck_assert_int_eq(outcome == DECODED_RUBBISH ? RUBBISH : (int)reply->status, exchange->status);
     if (exchange->status == RUBBISH || exchange->status >= UPSTREAM_REFUSED)
         ck_assert_ptr_nonnull(reply->cause);
+    ck_assert_int_eq(reply->outdated, exchange->outdated);
     if (exchange->value) {
         ck_assert(
             text_is((struct text){reply->value->data, reply->value->length}, exchange->value));
@@ -88,7 +102,7 @@ START_TEST(a_reply_means_the_same_however_it_is_split) {
         struct decoder decoder;
         decoder_init(&decoder, exchange->dialect, LIMIT);
         expect(&decoder, exchange, piece_size);
-        if (exchange->status != RUBBISH && !decoder.value_left)
+        if (exchange->status != RUBBISH && !decoder_is_skipping(&decoder))
             expect(&decoder, exchange, piece_size);
         decoder_destroy(&decoder);
     }
@@ -160,6 +174,17 @@ START_TEST(a_damaged_reply_keeps_to_the_limit_and_leaks_nothing) {
 END_TEST
 
 #ifdef HAVE_HIREDIS
+START_TEST(the_rest_of_a_refused_load_is_skipped) {
+    static const char *const beginnings[] = {":1\r\n$6\r\n", "-NOPERM no\r\n$6\r\n"};
+    struct decoder decoder;
+    decoder_init(&decoder, REDIS, _i ? 6 : LIMIT);
+    expect(&decoder, &(struct exchange){.bytes = beginnings[_i], .status = UPSTREAM_REFUSED}, 1);
+    const char *rest_and_next = "abcdef\r\n:1\r\n:9\r\n$1\r\nv\r\n:9\r\n";
+    expect(&decoder, &(struct exchange){.bytes = rest_and_next, .value = "v", .ttl = 9}, 1);
+    decoder_destroy(&decoder);
+}
+END_TEST
+
 START_TEST(a_refused_login_is_not_quoted) {
     struct decoder decoder;
     struct text input = text_of("-ERR unknown command 'AUTH', with args 'hunter2'\r\n");
@@ -178,6 +203,7 @@ void suite_fill(TCase *tests) {
     tcase_add_test(tests, an_endless_line_is_rubbish);
     tcase_add_test(tests, a_damaged_reply_keeps_to_the_limit_and_leaks_nothing);
 #ifdef HAVE_HIREDIS
+    tcase_add_loop_test(tests, the_rest_of_a_refused_load_is_skipped, 0, 2);
     tcase_add_test(tests, a_refused_login_is_not_quoted);
 #endif
 }
