@@ -15,10 +15,12 @@ struct batcher_call {
     size_t addresses_tried;
     unsigned changes_seen; /* the resolver's count when it was submitted */
     bool was_stranded;
+    bool repeatable; /* as last found by mark_repeatable */
     bool repeated;
     bool postponed;
     struct upstream_reply kept;  /* while it is postponed */
-    enum upstream_status status; /* these two are for the failures */
+    enum upstream_status status; /* these three are for the failures */
+    bool unreachable;
     char cause[CAUSE_SIZE];
 };
 
@@ -52,9 +54,16 @@ static void move_call(struct batcher_call *call, struct list *position,
 static void fail_later(struct batcher *batcher, struct batcher_call *call,
                        enum upstream_status status, const char *cause) {
     call->status = status;
+    call->unreachable = false;
     snprintf(call->cause, sizeof call->cause, "%.*s", CAUSE_SIZE - 1, cause);
     move_call(call, &batcher->failures, NULL);
     schedule(batcher);
+}
+
+/* For a failure that comes before any request is sent, and that no key can have caused. */
+static void fail_unreached(struct batcher *batcher, struct batcher_call *call, const char *cause) {
+    fail_later(batcher, call, UPSTREAM_FAILED, cause);
+    call->unreachable = true;
 }
 
 static void complete(struct batcher_call *call, const struct upstream_reply *reply) {
@@ -107,11 +116,21 @@ void batcher_unreachable(struct batcher_connection *connection, const char *caus
         struct batcher_call *call = call_of(node);
         if (++call->addresses_tried < batcher->resolver.addresses.count)
             continue;
-        fail_later(batcher, call, UPSTREAM_FAILED, cause);
+        fail_unreached(batcher, call, cause);
         if (!batcher->resolver.literal && !call->was_stranded)
             move_call(call, &batcher->stranded, NULL);
     }
     try_next_address(connection);
+}
+
+static void mark_repeatable(struct batcher_connection *connection) {
+    const struct transport *transport = connection->batcher->transport;
+    LIST_EACH (node, &connection->calls) {
+        struct batcher_call *call = call_of(node);
+        call->repeatable =
+            call->request->operation == UPSTREAM_LOAD ||
+            (transport->may_repeat && transport->may_repeat(connection, call->request));
+    }
 }
 
 /* On a connection that never answered, the first call is the likely culprit, and is not repeated.
@@ -125,13 +144,16 @@ void batcher_lost(struct batcher_connection *connection, const char *cause) {
         abandon(connection);
         return;
     }
+    mark_repeatable(connection);
     bool innocent = connection->proven;
     LIST_EACH (node, &connection->calls) {
         struct batcher_call *call = call_of(node);
-        if (!innocent || call->request->operation != UPSTREAM_LOAD || call->repeated)
+        if (connection->state == CONNECTION_IS_OPENING)
+            fail_unreached(batcher, call, cause);
+        else if (!innocent || !call->repeatable || call->repeated)
             fail_later(batcher, call, UPSTREAM_FAILED, cause);
         call->repeated = true;
-        innocent = connection->state == CONNECTION_IS_READY;
+        innocent = true;
     }
     abandon(connection);
 }
@@ -152,6 +174,12 @@ void batcher_ready(struct batcher_connection *connection) {
 
 const struct upstream_request *batcher_expected(const struct batcher_connection *connection) {
     return list_empty(&connection->calls) ? NULL : call_of(connection->calls.next)->request;
+}
+
+const struct upstream_request *batcher_following(const struct batcher_connection *connection,
+                                                 const struct upstream_request *request) {
+    const struct batcher_call *call = request->driver_state;
+    return call->link.next == &connection->calls ? NULL : call_of(call->link.next)->request;
 }
 
 void batcher_answer(struct batcher_connection *connection, const struct upstream_reply *reply) {
@@ -183,16 +211,12 @@ static void take_queue(struct batcher_connection *connection) {
         move_call(call_of(node), &connection->calls, connection);
 }
 
-static void fail_queue(struct batcher *batcher, enum upstream_status status, const char *cause) {
-    LIST_EACH (node, &batcher->queue)
-        fail_later(batcher, call_of(node), status, cause);
-}
-
 static void open_connection(struct batcher *batcher) {
     const struct addresses *addresses = &batcher->resolver.addresses;
     struct batcher_connection *connection = calloc(1, batcher->transport->connection_size);
     if (!connection) {
-        fail_queue(batcher, UPSTREAM_REFUSED, CAUSE_NO_MEMORY);
+        LIST_EACH (node, &batcher->queue)
+            fail_later(batcher, call_of(node), UPSTREAM_REFUSED, CAUSE_NO_MEMORY);
         return;
     }
     connection->batcher = batcher;
@@ -231,7 +255,8 @@ static void reuse_connection(struct batcher_connection *connection) {
 static void send_queue(struct batcher *batcher) {
     enum resolver_status status = resolver_poll(&batcher->resolver);
     if (status == RESOLVER_FAILED)
-        fail_queue(batcher, UPSTREAM_FAILED, batcher->resolver.error.text);
+        LIST_EACH (node, &batcher->queue)
+            fail_unreached(batcher, call_of(node), batcher->resolver.error.text);
     if (status != RESOLVER_READY)
         return;
     LIST_EACH (node, &batcher->connections) {
@@ -278,6 +303,7 @@ static void on_dispatch(evutil_socket_t socket UNUSED, short events UNUSED, void
     for (struct list *node; (node = list_pop(&batcher->failures));) {
         struct batcher_call *call = call_of(node);
         struct upstream_reply reply = reply_of(call->status, call->cause);
+        reply.unreachable = call->unreachable;
         complete(call, &reply);
     }
     close_all(batcher, &batcher->dropped);
@@ -299,8 +325,9 @@ bool batcher_submit(struct upstream_client *client, struct upstream_request *req
 
 /* The loads of a hung batch go out again. Its writes do not: they may yet be carried out. */
 static void abandon_hung(struct batcher_connection *connection) {
+    mark_repeatable(connection);
     LIST_EACH (node, &connection->calls)
-        if (call_of(node)->request->operation != UPSTREAM_LOAD)
+        if (!call_of(node)->repeatable)
             fail_later(connection->batcher, call_of(node), UPSTREAM_REFUSED,
                        "its connection was dropped when another request timed out");
     abandon(connection);

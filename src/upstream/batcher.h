@@ -54,11 +54,15 @@ struct transport {
                        const struct upstream_request *request);
     void (*flush)(struct batcher_connection *connection);
     void (*close)(struct batcher_connection *connection);
-    /* The last two may be NULL. This one asks the kernel, without waiting, whether the upstream has
-     * closed an idle connection. */
+    /* The last three may be NULL. This one asks the kernel, without waiting, whether the upstream
+     * has closed an idle connection. */
     bool (*looks_closed)(struct batcher_connection *connection);
     /* Sends a probe. Leads to batcher_ready or batcher_lost, now or later. */
     void (*probe)(struct batcher_connection *connection);
+    /* Whether this write or delete certainly has not been carried out and never will be, so that it
+     * may go out again as a load does. It is asked of the whole batch before any call moves. */
+    bool (*may_repeat)(const struct batcher_connection *connection,
+                       const struct upstream_request *request);
 };
 
 /* The first member of a driver's client. */
@@ -95,6 +99,9 @@ void batcher_lost(struct batcher_connection *connection, const char *cause);
 void batcher_retire(struct batcher_connection *connection);
 /* The request whose reply is next, or NULL. It may be gone after any return to the loop. */
 const struct upstream_request *batcher_expected(const struct batcher_connection *connection);
+/* The request after this one in the connection's batch, or NULL. */
+const struct upstream_request *batcher_following(const struct batcher_connection *connection,
+                                                 const struct upstream_request *request);
 void batcher_answer(struct batcher_connection *connection, const struct upstream_reply *reply);
 /* In place of batcher_answer, for a load whose reply calls for one more command. The call moves to
  * the end of the batch and keeps `reply`, whose cause must be a constant. When that command has its

@@ -167,6 +167,7 @@ static void note_error(struct decoder *decoder, enum upstream_operation operatio
     struct error_kind kind = kind_of_error(message);
     bool refused = kind.about_key || operation != UPSTREAM_LOAD;
     decoder_blame(decoder, refused ? UPSTREAM_REFUSED : UPSTREAM_FAILED, "Redis answered", message);
+    decoder->reply.unreachable = !refused;
     decoder->reply.outdated = kind.after_failover;
 }
 
