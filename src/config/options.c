@@ -194,13 +194,15 @@ const struct option_spec option_table[] = {
      .initial = "0", .max = SHORT_DURATION_MAX},
 
     {CACHE("upstream", TEXT, upstream,
-           "Where a miss is loaded from: an http, https, memcached, redis or postgresql URL, in "
-           "which {key} is the key, {id} the key without its prefix, and {name} a part of the "
-           "pattern."),
+           "Where a miss is loaded from: an http, https, memcached, memcacheds, redis, rediss or"
+           " postgresql URL, in which {key} is the key, {id} the key without its prefix, and "
+           "{name} a part of the pattern."),
      .traits = TRAIT_FLAG},
     {CACHE("header", HEADERS, headers, "An HTTP request header, as Name: value. May repeat."),
      .traits = TRAIT_LOADER},
-    {CACHE("ca_file", PATH, ca_file, "Authorities that sign the upstream's certificate, as PEM."),
+    {CACHE("ca_file", PATH, ca_file,
+           "Authorities that sign an https, memcacheds or rediss upstream's certificate, as PEM,"
+           " in place of the system's."),
      .traits = TRAIT_LOADER},
     {CACHE("query", SQL, query,
            "SQL that gives the value, and optionally its TTL, for the id in $1."),

@@ -122,6 +122,8 @@ bool url_check_no_placeholders(const struct cache_config *config, struct error *
 }
 
 static struct key_parts parts_of(const struct upstream_request *request) {
+    if (request->pattern)
+        return pattern_take_apart(request->pattern, request->key);
     return (struct key_parts){.key = request->key, .id = request->id};
 }
 

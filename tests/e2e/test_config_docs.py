@@ -99,6 +99,7 @@ EXAMPLES = {
     # Credentials and certificates stay commented out, as their files do not exist here.
     "sample in full": re.sub(r"^#(?!auth_file|ssl_)(?=\S)", "", SAMPLE, flags=re.M),
     "manual": between(MANUAL, "```ini\n", "```"),
+    "patterns": between(MANUAL.split("## Patterns")[1], "```ini\n", "```"),
     "page": between((ROOT / "man/larder.conf.5").read_text(), ".Bd -literal\n", ".Ed"),
 }
 

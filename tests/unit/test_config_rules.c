@@ -6,6 +6,7 @@
 
 #define CACHE_A "[cache a]\nprefix = a:\n"
 #define CACHE_B "[cache b]\nprefix = b:\n"
+#define PATTERN "[cache p]\npattern = "
 #define UPSTREAM "upstream = redis://host\n"
 
 START_TEST(the_default_cache_comes_first_and_has_the_loaders_defaults) {
@@ -25,6 +26,31 @@ START_TEST(the_default_cache_comes_first_and_has_the_loaders_defaults) {
     ck_assert_uint_eq(cache->max_load_size, 8 * MIB);
     ck_assert_uint_eq(cache->breaker_failures, 20);
     ck_assert_int_eq(cache->breaker_cooldown, 1000);
+    ck_assert(cache->delete_through);
+    ck_assert_int_eq(cache->max_connection_age, 300000);
+    ck_assert_uint_eq(cache->max_redirects, 0);
+}
+END_TEST
+
+START_TEST(deletes_connections_and_redirects_are_set_for_each_cache) {
+    const struct config *config =
+        LOADED(.file = CACHE_A UPSTREAM "write_through = yes\ndelete_through = no\n"
+                                        "max_connection_age = 0\nmax_redirects = 20");
+    ck_assert(!config->caches[1].delete_through);
+    ck_assert_int_eq(config->caches[1].max_connection_age, 0);
+    ck_assert_uint_eq(config->caches[1].max_redirects, 20);
+}
+END_TEST
+
+START_TEST(min_age_is_inherited_and_gives_a_cache_that_sets_it_a_store) {
+    ck_assert_int_eq(LOADED(.file = "[server]")->store.min_age, 60000);
+    ck_assert_int_eq(RELOADED(.file = "[server]\nmin_age = 0")->store.min_age, 0);
+    const struct config *config = LOADED(.variables = WORDS("LARDER_MIN_AGE=2m"),
+                                         .file = CACHE_A "min_age = 0\n" CACHE_B "policy = lru");
+    ck_assert(config->caches[1].own_store);
+    ck_assert_int_eq(config->caches[1].store.min_age, 0);
+    ck_assert_int_eq(config->caches[2].store.min_age, 120000);
+    ck_assert_int_eq(LOADED(.flags = WORDS("--min-age=5s"))->store.min_age, 5000);
 }
 END_TEST
 
@@ -40,7 +66,7 @@ START_TEST(unset_limits_follow_the_ones_they_depend_on) {
 }
 END_TEST
 
-START_TEST(a_store_of_its_own_inherits_only_the_policy_and_max_items) {
+START_TEST(a_store_of_its_own_inherits_the_policy_and_max_items_but_not_memory) {
     const struct config *config =
         LOADED(.flags = WORDS("--policy=lru", "--max-items=5"),
                .file = CACHE_A "retention = soft\n" CACHE_B "policy = tinylfu\nmemory = 25%");
@@ -73,6 +99,29 @@ static const struct {
     {"[cache default]\nprefix = a", ":2: prefix: the default cache"},
     {CACHE_A "[cache b]\nprefix = a:", ":4: prefix: is the same as that of [cache a]"},
     {"[cache a]\nprefix = a:; mine", ":2: prefix: holds a blank"},
+    {"[cache default]\npattern = a{id}", ":2: pattern: the default cache"},
+    {CACHE_A "pattern = b{id}", ":3: pattern: takes the place of prefix, and [cache a] has both"},
+    {CACHE_A PATTERN "a:{name}", ":4: pattern: matches the same keys as [cache a]"},
+    {PATTERN "a:{id}\n" CACHE_A, ":4: prefix: matches the same keys as [cache p]"},
+    {PATTERN "{a}:{b}\n[cache q]\npattern = {b}:{c}", ":4: pattern: matches the same keys"},
+    {PATTERN "a: {id}", ":2: pattern: holds a blank"},
+    {PATTERN "a:*", ":2: pattern: needs a part"},
+    {PATTERN "{id}", ":2: pattern: needs some literal text"},
+    {PATTERN "a:{id", ":2: pattern: braces must hold a part's name"},
+    {PATTERN "a:id}", ":2: pattern: braces must hold"},
+    {PATTERN "a:{}", ":2: pattern: braces must hold"},
+    {PATTERN "a:{{id}}", ":2: pattern: braces must hold"},
+    {PATTERN "a:{user-id}", ":2: pattern: braces must hold"},
+    {PATTERN "a:{x}{y}", ":2: pattern: needs text between {y} and the part before it"},
+    {PATTERN "{x}:{x}", ":2: pattern: two parts are named {x}"},
+    {PATTERN "a:{key}", ":2: pattern: {key} stands for the whole key"},
+    {CACHE_A "delete_through = no", ":3: delete_through: needs an upstream"},
+    {CACHE_A "max_connection_age = 1m", ":3: max_connection_age: needs an upstream"},
+    {CACHE_A "max_redirects = 1", ":3: max_redirects: needs an upstream"},
+    {CACHE_A UPSTREAM "max_redirects = 21", ":4: max_redirects: "},
+    {CACHE_A UPSTREAM "max_connection_age = 300", ":4: max_connection_age: "},
+    {"[server]\nmin_age = 60", ":2: min_age: "},
+    {CACHE_A "min_age = 46d", ":3: min_age: "},
     {CACHE_A "negative_ttl = 1s", ":3: negative_ttl: needs an upstream"},
     {CACHE_A UPSTREAM "load_wait = 6s", ":4: load_wait: must be at most load_timeout, which is 5s"},
     {CACHE_A "retention = soft\npolicy = none", ":3: retention: soft gives entries up"},
@@ -173,8 +222,10 @@ void suite_fill(TCase *tests) {
     tcase_add_loop_test(tests, settings_that_conflict_are_refused_at_their_line, 0,
                         COUNT_OF(conflicts));
     tcase_add_test(tests, the_default_cache_comes_first_and_has_the_loaders_defaults);
+    tcase_add_test(tests, deletes_connections_and_redirects_are_set_for_each_cache);
+    tcase_add_test(tests, min_age_is_inherited_and_gives_a_cache_that_sets_it_a_store);
     tcase_add_test(tests, unset_limits_follow_the_ones_they_depend_on);
-    tcase_add_test(tests, a_store_of_its_own_inherits_only_the_policy_and_max_items);
+    tcase_add_test(tests, a_store_of_its_own_inherits_the_policy_and_max_items_but_not_memory);
     tcase_add_test(tests, memory_limits_may_take_everything_only_if_every_cache_has_one);
     tcase_add_test(tests, a_refresh_that_cannot_happen_is_noticed);
     tcase_add_test(tests, caches_are_limited_in_number_and_length_of_name);
