@@ -2,6 +2,10 @@
 
 #include <ctype.h>
 
+/* A write whose lifetime is already over never reaches the store, which gives out CAS values. Its
+ * reply has this one, because 0 would tell the client that the write had failed. */
+#define CAS_OF_EXPIRED_WRITE INT64_MAX
+
 /* The inputs of a decision. */
 struct facts {
     struct executor *executor;
@@ -29,6 +33,8 @@ static void put_new(struct plan *plan, const struct facts *facts, bool reaches_u
     plan->supersedes_loads = true;
     plan->upstream = reaches_upstream ? UPSTREAM_GETS_VALUE : UPSTREAM_UNTOUCHED;
     plan->entry.cas = facts->request->new_cas;
+    if (UNLIKELY(plan->entry.deadline <= facts->now) && !plan->entry.cas)
+        plan->entry.cas = CAS_OF_EXPIRED_WRITE;
     cache_stamp(facts->cache, &plan->entry, facts->now);
     plan_describe(&plan->result, facts->executor, &plan->entry);
     plan->result.created = !facts->old;
@@ -190,19 +196,24 @@ static void plan_delete(struct plan *plan, const struct facts *facts) {
         plan->upstream = UPSTREAM_LOSES_KEY;
 }
 
-/* As strtoull would: white space may surround the number, and a plus sign precede it. */
+/* As strtoull would: white space may surround the number, and a sign precede it. The only number
+ * that may have a minus sign is zero. */
 static bool read_counter(struct text value, uint64_t *number) {
     const char *at = value.data;
     const char *end = at + value.length;
     while (at < end && isspace((unsigned char)*at))
         at++;
-    if (at < end && *at == '+')
+    bool negative = at < end && *at == '-';
+    if (negative || (at < end && *at == '+'))
         at++;
     const char *digits = at;
     while (at < end && isdigit((unsigned char)*at))
         at++;
-    return (at == end || !*at || isspace((unsigned char)*at)) &&
-           text_to_u64((struct text){digits, (size_t)(at - digits)}, number);
+    if (at < end && *at && !isspace((unsigned char)*at))
+        return false;
+    if (!text_to_u64((struct text){digits, (size_t)(at - digits)}, number))
+        return false;
+    return !negative || *number == 0;
 }
 
 static void put_counter(struct plan *plan, const struct facts *facts, uint64_t number) {

@@ -1,6 +1,7 @@
 /* The words of a meta command. As in memcached, every command accepts every flag, and ignores
  * those that mean nothing to it. */
 #include "protocol/dialects.h"
+#include "protocol/numbers.h"
 
 #define BAD_TOKEN "CLIENT_ERROR bad token in command line format"
 enum { WORDS_MAX = 20, OPAQUE_MAX = 32 };
@@ -23,9 +24,9 @@ static const char *read_flag(struct flags *flags, char letter, struct text token
     struct request *request = flags->request;
     switch (letter) {
     case 'N':
-        return text_to_i64(token, &request->vivify_exptime) ? NULL : BAD_TOKEN;
+        return number_as_lifetime(token, &request->vivify_exptime) ? NULL : BAD_TOKEN;
     case 'T':
-        if (!text_to_i64(token, &request->exptime))
+        if (!number_as_lifetime(token, &request->exptime))
             return BAD_TOKEN;
         /* Flags apply in order, so this overrides an N before it. */
         if (request->operation != OP_STORE)
@@ -34,7 +35,7 @@ static const char *read_flag(struct flags *flags, char letter, struct text token
     case 'R':
         if (flags->seen['T'])
             request->options |= WITH_TOUCH_FIRST;
-        return text_to_i64(token, &request->recache) ? NULL : BAD_TOKEN;
+        return number_as_lifetime(token, &request->recache) ? NULL : BAD_TOKEN;
     case 'C':
         return text_to_u64(token, &request->compare_cas) ? NULL : BAD_TOKEN;
     case 'E':

@@ -4,6 +4,7 @@
 #include <stdio.h>
 
 #include "protocol/dialects.h"
+#include "protocol/numbers.h"
 
 #define BAD_EXPTIME "CLIENT_ERROR invalid exptime argument"
 #define BODY_MAX (INT32_MAX - 2)
@@ -67,8 +68,8 @@ static bool parse_store(struct line *line) {
         request->options &= ~(uint32_t)WITH_QUIET;
         return false;
     }
-    bool valid = text_to_u32(words[0], &request->flags) &&
-                 text_to_i64(words[1], &request->exptime) &&
+    bool valid = number_as_storage_flags(words[0], &request->flags) &&
+                 number_as_storage_lifetime(words[1], &request->exptime) &&
                  (request->mode != MODE_CAS ||
                   text_to_u64(text_next_word(&line->rest), &request->compare_cas));
     return valid ? check_key(line) : line_refuse(line, BAD_FORMAT);
@@ -92,7 +93,7 @@ static bool parse_arithmetic(struct line *line) {
 static bool parse_touch(struct line *line) {
     struct text exptime;
     return take_words(line, &exptime, 1) && check_key(line) &&
-           (text_to_i64(exptime, &line->request->exptime) || line_refuse(line, BAD_EXPTIME));
+           (number_as_lifetime(exptime, &line->request->exptime) || line_refuse(line, BAD_EXPTIME));
 }
 
 /* Looks at one stretch of bytes for each longest key, not at each key. */
@@ -112,7 +113,7 @@ static bool parse_get(struct line *line) {
         line->request->options & WITH_TOUCH ? text_next_word(&line->rest) : text_of("0");
     if (!line->rest.length)
         return line_refuse(line, BAD_FORMAT);
-    if (!text_to_i64(exptime, &line->request->exptime))
+    if (!number_as_lifetime(exptime, &line->request->exptime))
         return line_refuse(line, BAD_EXPTIME);
     return keys_fit(line->rest) || line_refuse(line, BAD_FORMAT);
 }
@@ -120,7 +121,7 @@ static bool parse_get(struct line *line) {
 static bool parse_flush(struct line *line) {
     take_noreply(line);
     struct text delay = text_next_word(&line->rest);
-    return !delay.length || text_to_i64(delay, &line->request->exptime) ||
+    return !delay.length || number_as_lifetime(delay, &line->request->exptime) ||
            line_refuse(line, BAD_EXPTIME);
 }
 

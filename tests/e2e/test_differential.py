@@ -1,19 +1,20 @@
 """Sends the same random commands, cut at random bytes, to larder and to memcached.
 
-LARDER_TEST_MEMCACHED names the memcached to use, and LARDER_TEST_SEEDS how many seeds to try.
+LARDER_TEST_SEEDS says how many seeds to try.
 Commands that an older memcached answers differently from 1.6.45 are not sent to it.
+test_differential_numbers.py and test_differential_refusals.py compare chosen edges.
 """
 import base64
 import os
 import random
 import re
 import struct
-import subprocess
 
 import pytest
 
 from binary import Binary, Op, packet, store_extras
-from harness import Client, wait_until
+from harness import Client
+from reference import Memcached
 
 SEEDS = range(int(os.environ.get("LARDER_TEST_SEEDS", 3)))
 BINARY_KEY = b"\x10\xa0"
@@ -154,25 +155,15 @@ def exchange(client, dialect, batch, cutter):
 
 @pytest.fixture
 def memcached(tmp_path):
-    """The address of a fresh memcached."""
-    ports = tmp_path / "memcached-ports"
-    program = os.environ.get("LARDER_TEST_MEMCACHED", "memcached")
-    flags = "-u root -l 127.0.0.1 -p -1 -t 1 -o no_lru_maintainer,no_lru_crawler".split()
-    with subprocess.Popen([program, *flags],
-                          env={**os.environ, "MEMCACHED_PORT_FILENAME": str(ports)}) as process:
-        try:
-            wait_until(ports.exists, "memcached")
-            yield "127.0.0.1", int(ports.read_text().split()[2])
-        finally:
-            process.kill()
+    with Memcached(tmp_path) as server:
+        yield server
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("dialect", ["text", "meta", "binary"])
 def test_replies_match_memcacheds(larder, memcached, dialect, seed):
-    addresses = [larder().address, memcached]
-    patch_level = int(Client(memcached).ask("version").split(b".")[2])
-    sides = [(Client(address), Commands(seed, patch_level, Client(address)))
+    addresses = [larder().address, memcached.address]
+    sides = [(Client(address), Commands(seed, memcached.patch_level, Client(address)))
              for address in addresses]
     cutter = random.Random(seed)
     for _ in range(BATCHES):

@@ -43,6 +43,9 @@ TRANSCRIPTS = {
     "a negative length": ("set k 0 0 -1|", f"{BAD_FORMAT}|"),
     "cas without its number": ("cas k 0 0 1|x|", f"{BAD_FORMAT}|"),
     "incr wraps": ("incr k 18446744073709551610|incr k 2|", "18446744073709551615|1|"),
+    "a blank value is no counter": (
+        "set k 0 0 1| |incr k 1|",
+        "STORED|CLIENT_ERROR cannot increment or decrement non-numeric value|"),
     "decr stops": ("decr k 6|", "0|"),
     "a counter keeps its width": (
         f"set k 0 0 5000|{'10':5000}|decr k 1|mg k v|", f"STORED|9|VA 5000|{'9':5000}|"),
