@@ -12,8 +12,9 @@
 #include <unistd.h>
 
 #include "base/clock.h"
+#include "upstream/known_hosts.h"
 
-enum { FRESH_MILLISECONDS = 30000 };
+enum { FRESH_MILLISECONDS = 30000, SLOW_MILLISECONDS = 200 };
 
 /* Shared by the resolver and the thread, and freed by whichever lets go last. */
 struct lookup {
@@ -82,6 +83,7 @@ static bool is_same_set(const struct resolver *resolver, const struct addresses 
 }
 
 static void take_addresses(struct resolver *resolver, const struct addresses *found) {
+    known_hosts_remember(resolver->host, found);
     if (is_same_set(resolver, found))
         return;
     if (resolver->addresses.count)
@@ -89,8 +91,7 @@ static void take_addresses(struct resolver *resolver, const struct addresses *fo
     resolver->addresses = *found;
 }
 
-static void on_lookup_finished(evutil_socket_t wake UNUSED, short events UNUSED, void *context) {
-    struct resolver *resolver = context;
+static void finish_lookup(struct resolver *resolver) {
     struct lookup *lookup = resolver->lookup;
     INVARIANT(LOAD_ACQUIRE(&lookup->finished));
     if (lookup->addresses.count)
@@ -99,6 +100,17 @@ static void on_lookup_finished(evutil_socket_t wake UNUSED, short events UNUSED,
         fail(resolver, gai_strerror(lookup->status ? lookup->status : EAI_NONAME));
     resolver->fresh_until = clock_after(clock_now(), FRESH_MILLISECONDS);
     abandon_lookup(resolver);
+}
+
+/* The lookup has finished, or is taking long. */
+static void on_lookup_event(evutil_socket_t wake UNUSED, short events, void *context) {
+    struct resolver *resolver = context;
+    if (events & EV_READ)
+        finish_lookup(resolver);
+    else if (event_add(resolver->lookup->event, NULL) != 0)
+        abandon_lookup(resolver);
+    if (!resolver->addresses.count)
+        known_hosts_recall(resolver->host, &resolver->addresses);
     /* Called, not activated, so that a failure is heard now or never: later it would be stale. */
     event_get_callback(resolver->notify)(-1, 0, event_get_callback_arg(resolver->notify));
     resolver->failed = false;
@@ -131,9 +143,9 @@ static bool start_lookup(struct resolver *resolver) {
     lookup->references = 1;
     lookup->wake = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
     if (lookup->wake >= 0)
-        lookup->event =
-            event_new(resolver->base, lookup->wake, EV_READ, on_lookup_finished, resolver);
-    if (lookup->event && event_add(lookup->event, NULL) == 0 && start_thread(lookup))
+        lookup->event = event_new(resolver->base, lookup->wake, EV_READ, on_lookup_event, resolver);
+    struct timeval slow = clock_timeval(SLOW_MILLISECONDS);
+    if (lookup->event && event_add(lookup->event, &slow) == 0 && start_thread(lookup))
         return true;
     abandon_lookup(resolver);
     return false;

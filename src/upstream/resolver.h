@@ -4,6 +4,9 @@
  * for; libraries are only ever handed numeric addresses. Known addresses stay in use while they are
  * looked up again, and if that fails. One lookup runs at a time. Use it on one thread only.
  *
+ * A new resolver waits for a lookup of its own. If that fails or is slow, it makes do with what any
+ * earlier resolver found for the host (known_hosts.h).
+ *
  * A lookup starts only from resolver_poll, when the last answer is 30 seconds old. To notice that a
  * name has moved, poll before every request, and not only before opening a connection. */
 #pragma once

@@ -87,13 +87,12 @@ static void lose(size_t connection) {
 static void set_up(void) {
     base = event_base_new();
     config = (struct cache_config){.pool_size = 2};
-    transport = (struct transport){sizeof(struct batcher_connection),
-                                   open_fake,
-                                   add_fake,
-                                   flush_fake,
-                                   close_fake,
-                                   looks_closed_fake,
-                                   NULL};
+    transport = (struct transport){.connection_size = sizeof(struct batcher_connection),
+                                   .open = open_fake,
+                                   .add = add_fake,
+                                   .flush = flush_fake,
+                                   .close = close_fake,
+                                   .looks_closed = looks_closed_fake};
     closed_unnoticed = false;
     open_count = 0;
     ck_assert(batcher_init(&batcher, base, &config, &transport, NULL));
@@ -201,6 +200,23 @@ START_TEST(a_write_avoids_a_connection_that_the_kernel_knows_is_closed) {
 }
 END_TEST
 
+static bool only_b_is_unsent(const struct batcher_connection *connection,
+                             const struct upstream_request *request) {
+    return request == batcher_following(connection, batcher_expected(connection));
+}
+
+START_TEST(a_write_that_its_transport_vouches_for_goes_out_again) {
+    transport.may_repeat = only_b_is_unsent;
+    submit("ABC");
+    lose(0);
+    batcher_ready(opened[1]);
+    answer(1, 1);
+    ck_assert_str_eq(sent, "abc.b.");
+    ck_assert_int_eq(outcomes[0], UPSTREAM_FAILED);
+    ck_assert_int_eq(outcomes[1], UPSTREAM_OK);
+}
+END_TEST
+
 static void stand_idle(void) {
     transport.probe = probe_fake;
     clock_advance(PROBE_AFTER_MILLISECONDS);
@@ -280,6 +296,7 @@ void suite_fill(TCase *tests) {
     tcase_add_test(tests, a_connection_that_never_opens_goes_with_its_last_request);
     tcase_add_test(tests, a_callback_may_cancel_a_neighbour);
     tcase_add_test(tests, a_write_avoids_a_connection_that_the_kernel_knows_is_closed);
+    tcase_add_test(tests, a_write_that_its_transport_vouches_for_goes_out_again);
     tcase_add_test(tests, only_a_batch_with_a_write_waits_for_a_probe);
     tcase_add_test(tests, a_failed_probe_costs_no_request_and_keeps_their_order);
     tcase_add_test(tests, a_timeout_during_a_probe_spares_the_writes_that_were_not_sent);

@@ -29,6 +29,7 @@ static const char *const schemes[] = {
 static sem_t arrived, gate;
 static _Atomic int lookups;
 static _Atomic bool name_exists;
+static const char *_Atomic only_address; /* if set, in place of the usual two */
 
 static struct event_base *base;
 static int listener;
@@ -53,6 +54,8 @@ int getaddrinfo(const char *name, const char *service, const struct addrinfo *hi
     sem_wait(&gate);
     if (!name_exists)
         return EAI_NONAME;
+    if (only_address)
+        return real(only_address, service, hints, found);
     int status = real("127.0.0.2", service, hints, found);
     return status ? status : real("127.0.0.1", service, hints, &(*found)->ai_next);
 }
@@ -67,6 +70,7 @@ static void set_up(void) {
     sem_init(&gate, 0, 0);
     lookups = 0;
     name_exists = true;
+    only_address = NULL;
     cause[0] = '\0';
     base = event_base_new();
     listener = socket(AF_INET, SOCK_STREAM, 0);
@@ -183,6 +187,95 @@ START_TEST(old_addresses_serve_during_a_new_lookup_and_after_its_failure) {
 }
 END_TEST
 
+START_TEST(a_new_resolver_falls_back_on_what_an_earlier_one_found) {
+    bool lookup_hangs = _i;
+    struct event *notify = event_new(base, -1, 0, ignore, NULL);
+    struct resolver resolver;
+    resolver_init(&resolver, base, "earlier.test", notify);
+    resolver_poll(&resolver);
+    finish_lookup(&resolver);
+    resolver_destroy(&resolver);
+
+    name_exists = false;
+    resolver_init(&resolver, base, "earlier.test", notify);
+    ck_assert_int_eq(resolver_poll(&resolver), RESOLVER_WAITING);
+    if (lookup_hangs)
+        event_base_loop(base, EVLOOP_ONCE);
+    else
+        finish_lookup(&resolver);
+    ck_assert_int_eq(resolver_poll(&resolver), RESOLVER_READY);
+    ck_assert(resolver_lists(&resolver, "127.0.0.1"));
+    if (lookup_hangs)
+        finish_lookup(&resolver);
+    resolver_destroy(&resolver);
+    event_free(notify);
+}
+END_TEST
+
+static void run_until_connected(int socket) {
+    while (!cause[0] && poll(&(struct pollfd){socket, POLLIN, 0}, 1, 1) == 0)
+        event_base_loop(base, EVLOOP_NONBLOCK);
+    ck_assert_str_eq(cause, "");
+}
+
+START_TEST(a_request_follows_a_name_away_from_a_dead_address) {
+    only_address = "127.0.0.2";
+    start("memcached");
+    sem_post(&gate);
+    while (sem_trywait(&arrived) != 0)
+        event_base_loop(base, EVLOOP_NONBLOCK);
+    only_address = "127.0.0.1";
+    sem_post(&gate);
+    run_until_connected(listener);
+    driver->cancel(client, &request);
+    driver->close(client);
+}
+END_TEST
+
+static void on_miss(struct upstream_request *done, const struct upstream_reply *reply) {
+    ck_assert_int_eq(reply->status, UPSTREAM_NOT_FOUND);
+    done->done = NULL;
+}
+
+/* Plays a memcached that lacks the key. False if larder has connected to `rival` instead. */
+static bool answer_with_a_miss(int peer, int rival) {
+    char bytes[64];
+    struct pollfd sockets[] = {{peer, POLLIN, 0}, {rival, POLLIN, 0}};
+    request.done = on_miss;
+    while (poll(sockets, 2, 1) == 0)
+        event_base_loop(base, EVLOOP_NONBLOCK);
+    if (recv(peer, bytes, sizeof bytes, MSG_DONTWAIT) <= 0)
+        return false;
+    ck_assert_int_eq(send(peer, "EN\r\n", 4, 0), 4);
+    while (request.done)
+        event_base_loop(base, EVLOOP_ONCE);
+    return true;
+}
+
+START_TEST(a_working_connection_is_left_when_the_name_moves) {
+    only_address = "127.0.0.1";
+    start("memcached");
+    sem_post(&gate);
+    run_until_connected(listener);
+    int old_server = accept(listener, NULL, NULL);
+    ck_assert_int_eq(listen(refuser, 1), 0);
+    ck_assert(answer_with_a_miss(old_server, refuser));
+
+    only_address = "127.0.0.2";
+    clock_advance(30000);
+    submit_and_reach_the_gate();
+    ck_assert(answer_with_a_miss(old_server, refuser));
+    sem_post(&gate);
+    do
+        ck_assert(driver->submit(client, &request));
+    while (answer_with_a_miss(old_server, refuser));
+    run_until_connected(refuser);
+    driver->cancel(client, &request);
+    driver->close(client);
+    close(old_server);
+}
+END_TEST
+
 void suite_fill(TCase *tests) {
     tcase_add_checked_fixture(tests, set_up, tear_down);
     tcase_add_loop_test(tests, a_hung_lookup_blocks_neither_cancel_nor_close, 0, COUNT_OF(schemes));
@@ -190,4 +283,7 @@ void suite_fill(TCase *tests) {
     tcase_add_loop_test(tests, one_lookup_leads_to_the_address_that_answers, 0, COUNT_OF(schemes));
     tcase_add_test(tests, a_failure_that_nobody_waited_for_is_forgotten);
     tcase_add_test(tests, old_addresses_serve_during_a_new_lookup_and_after_its_failure);
+    tcase_add_loop_test(tests, a_new_resolver_falls_back_on_what_an_earlier_one_found, 0, 2);
+    tcase_add_test(tests, a_request_follows_a_name_away_from_a_dead_address);
+    tcase_add_test(tests, a_working_connection_is_left_when_the_name_moves);
 }

@@ -17,6 +17,10 @@ static const struct {
     {"user:hunter2@host", "must start with", {0}},
     {"memcached://host", NULL, {0}},
     {"MEMCACHED://[::1]:1/a{id}b{key}", NULL, {0}},
+    {"MEMCACHEDS://user:hunter2@host", NULL, {0}},
+    {"memcached://host", "ca_file does not apply", {.ca_file = (char *)"/dev/null"}},
+    {"memcacheds://host", "cannot read /dev/null/ca", {.ca_file = (char *)"/dev/null/ca"}},
+    {"memcacheds://host", "no certificate", {.ca_file = (char *)"/dev/null"}},
     {"memcached://", "needs a host", {0}},
     {"memcached://[::1", "needs a host", {0}},
     {"memcached://hôte", "percent-encode", {0}},
@@ -51,6 +55,8 @@ static const struct {
 #endif
 #ifdef HAVE_HIREDIS
     {"redis://:hunter2@host/2", NULL, {0}},
+    {"rediss://:hunter2@host/2", NULL, {0}},
+    {"rediss://host", "cannot read /dev/null/ca", {.ca_file = (char *)"/dev/null/ca"}},
     {"redis://host/2{key}", NULL, {0}},
     {"redis://hunter2@host", ":password@", {0}},
     {"redis://host/99999999999", "too large", {0}},
