@@ -4,7 +4,7 @@ enum { FIRST_SPACING = 1000, DOUBLINGS_MAX = 8 };
 
 static struct history_point present(const struct monitor *monitor, int64_t now) {
     const struct catalog *catalog = monitor->catalog;
-    struct history_point point = {.at = now, .limit = catalog->memory};
+    struct history_point point = {.at = now, .limit = catalog->limits.memory};
     for (size_t id = 0; id < catalog->cache_count; id++) {
         const struct counters *counters = &catalog->caches[id]->counters;
         point.hits += counters_since_start(counters, COUNT_GET_HITS);

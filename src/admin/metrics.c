@@ -62,7 +62,7 @@ static void write_server(struct body *body, struct monitor *monitor) {
     gauge(body, "curr_connections", "Connections open", monitor->connections);
     gauge(body, "max_connections", "The limit on connections", config->max_connections);
     gauge(body, "accepting_conns", "1 unless accepting is paused", monitor->accepting);
-    gauge(body, "limit_bytes", "The limit on memory", monitor->catalog->memory);
+    gauge(body, "limit_bytes", "The limit on memory", monitor->catalog->limits.memory);
     gauge(body, "store_bytes", "Memory in entries, indexes and holes",
           catalog_usage(monitor->catalog, now).charged);
     gauge(body, "buffer_bytes", "Memory in buffers and bodies in flight", reserve_used());
@@ -77,9 +77,9 @@ static void write_server(struct body *body, struct monitor *monitor) {
 static void write_caches(struct body *body, const struct catalog *catalog) {
     for (unsigned which = 0; which < CACHE_COUNTER_NAMES; which++) {
         struct family family = begin_family(body, &cache_counter_info[which]);
-        for (size_t i = 0; i < catalog->route_count; i++)
-            sample(&family, catalog->routes[i],
-                   counters_since_start(&catalog->routes[i]->counters, which));
+        for (size_t i = 0; i < catalog->routes.count; i++)
+            sample(&family, catalog->routes.caches[i],
+                   counters_since_start(&catalog->routes.caches[i]->counters, which));
     }
 }
 
@@ -90,13 +90,13 @@ static void write_upstreams(struct body *body, const struct catalog *catalog) {
         {"loads_queued", COUNTER_GAUGE, "Requests that wait for their turn"}};
     for (size_t which = 0; which < COUNT_OF(gauges); which++) {
         struct family family = begin_family(body, &gauges[which]);
-        for (size_t i = 0; i < catalog->route_count; i++) {
-            if (!catalog->routes[i]->source)
+        for (size_t i = 0; i < catalog->routes.count; i++) {
+            if (!catalog->routes.caches[i]->source)
                 continue;
-            struct source_status status = source_status(catalog->routes[i]->source);
+            struct source_status status = source_status(catalog->routes.caches[i]->source);
             const uint64_t values[COUNT_OF(gauges)] = {status.breaker != BREAKER_CLOSED,
                                                        status.in_flight, status.queued};
-            sample(&family, catalog->routes[i], values[which]);
+            sample(&family, catalog->routes.caches[i], values[which]);
         }
     }
 }
@@ -123,7 +123,7 @@ void metrics_write(struct body *body, struct monitor *monitor) {
     write_caches(body, catalog);
     write_upstreams(body, catalog);
     describe(body, "load_duration_seconds", "histogram", "How long loads and refreshes took");
-    for (size_t i = 0; i < catalog->route_count; i++)
-        if (catalog->routes[i]->source)
-            write_histogram(body, catalog->routes[i]);
+    for (size_t i = 0; i < catalog->routes.count; i++)
+        if (catalog->routes.caches[i]->source)
+            write_histogram(body, catalog->routes.caches[i]);
 }

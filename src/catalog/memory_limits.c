@@ -4,60 +4,194 @@
 #include "memory/reserve.h"
 
 /* Resident memory may exceed `memory` by 16 MiB, for code, stacks and the following. */
-#define BUDGET_FREE ((int64_t)MIB) /* the reserve that takes nothing from the store */
-#define CEILING_ABOVE (12 * MIB)   /* where freed pages are purged and the store shrinks */
+#define RESERVE_FREE ((int64_t)MIB) /* so much of the reserve takes nothing from the stores */
+#define CEILING_ABOVE (12 * MIB)    /* where freed pages are purged and overhead is counted */
 /* What is resident at the start, with the buffers that workers will come to use, is overhead from
  * the outset as far as it exceeds this. */
 #define START_FREE ((int64_t)(8 * MIB))
 #define WORKER_BUFFERS (768 * KIB)
-#define LEND_STEP ((int64_t)(256 * KIB))
+#define ROOM_STEP ((int64_t)(256 * KIB))
 #define SHRINK_STEP ((int64_t)MIB)
 #define SHARE_LEAST ((int64_t)MIB)
 
 enum {
+    WHOLE = 65536, /* the fraction that stands for 1 */
+    ITEMS_STEP = 8192,
     GAPS_SHARE = 6,
     GAPS_STEP_SHARE = 64,
     CALM_REVIEWS = 30,
     PURGES_TOLERATED = 2,
-    SHRINK_STEPS_AT_ONCE = 4
+    STEPS_AT_ONCE = 4,
 };
 
-static uint64_t assigned_memory(const struct config *config) {
-    uint64_t sum = 0;
-    for (size_t i = 0; i < config->cache_count; i++)
-        sum += config->caches[i].own_store ? config->caches[i].store.memory : 0;
-    return sum;
-}
+#define EACH_STORE(managed, limits)                                                                \
+    for (struct managed_store * (managed) = (limits)->stores;                                      \
+         (managed) < (limits)->stores + (limits)->store_count; (managed)++)
 
-struct division memory_limits_divide(const struct config *config, uint64_t memory) {
-    struct division division = {.unassigned = (int64_t)memory - (int64_t)assigned_memory(config)};
-    int64_t borrowers = 0;
+/* The memory that no cache has as its own, and how it is cut up. */
+struct division {
+    int64_t unassigned;
+    int64_t part;
+    bool shared_store_used;
+};
+
+static struct division divide(const struct config *config, uint64_t memory) {
+    struct division division = {.unassigned = (int64_t)memory};
+    int64_t parts = 0;
     for (size_t i = 0; i < config->cache_count; i++) {
-        division.shared_store_used |= !config->caches[i].own_store;
-        borrowers += config->caches[i].own_store && !config->caches[i].store.memory;
+        const struct cache_config *cache = &config->caches[i];
+        if (!cache->own_store)
+            division.shared_store_used = true;
+        else if (cache->store.memory)
+            division.unassigned -= (int64_t)cache->store.memory;
+        else
+            parts++;
     }
-    division.each =
-        max_i64(division.unassigned, 0) / max_i64(borrowers + division.shared_store_used, 1);
+    parts += division.shared_store_used;
+    division.part = max_i64(division.unassigned, 0) / max_i64(parts, 1);
     return division;
 }
 
-static bool borrows(const struct managed_store *managed) {
-    return managed->owner && !managed->config->memory;
+static bool has_own_memory(const struct config *config, const struct store_config *store) {
+    return store != &config->store && store->memory;
 }
 
-const char *memory_limits_objection(const struct catalog *catalog, uint64_t memory) {
-    struct division division = memory_limits_divide(catalog->config, memory);
+struct store_settings memory_limits_settings(const struct config *config, uint64_t memory,
+                                             const struct store_config *store) {
+    static const enum policy policies[] = {[CONFIG_POLICY_TINYLFU] = POLICY_TINYLFU,
+                                           [CONFIG_POLICY_LRU] = POLICY_LRU,
+                                           [CONFIG_POLICY_NONE] = POLICY_NONE};
+    return (struct store_settings){.memory = has_own_memory(config, store)
+                                                 ? store->memory
+                                                 : (uint64_t)divide(config, memory).part,
+                                   .max_items = store->max_items,
+                                   .policy = policies[store->policy],
+                                   .min_age = store->min_age,
+                                   .segments = store->segments,
+                                   .initial_items = store->initial_items};
+}
+
+const char *memory_limits_objection(const struct config *config, uint64_t memory) {
+    struct division division = divide(config, memory);
     if (division.unassigned < SHARE_LEAST)
         return "the named caches' own memory would not fit";
-    if (division.unassigned < config_room_for_values(catalog->config))
+    if (division.unassigned < config_room_for_values(config))
         return "values of max_item_size would not fit";
-    for (size_t i = 0; i < catalog->store_count; i++) {
-        const struct managed_store *managed = &catalog->stores[i];
-        if ((!managed->owner || borrows(managed)) &&
-            store_least_memory(managed->store) > division.each)
-            return "too little for the cache's segments; change memory and reload instead";
-    }
     return NULL;
+}
+
+static bool is_pinned(const struct managed_store *managed) {
+    return managed->config->policy == CONFIG_POLICY_NONE;
+}
+
+static int64_t held_by(const struct managed_store *managed) {
+    return (int64_t)store_leased(managed->store);
+}
+
+static int64_t round_up(int64_t bytes) {
+    return (max_i64(bytes, 0) + ROOM_STEP - 1) / ROOM_STEP * ROOM_STEP;
+}
+
+static int64_t held_by_reserve(void) {
+    return max_i64((int64_t)reserve_used() - RESERVE_FREE, 0);
+}
+
+static int64_t held_by_borrowers(const struct memory_limits *limits) {
+    int64_t held = 0;
+    if (limits->any_borrower)
+        EACH_STORE (managed, limits)
+            held += managed->borrows ? held_by(managed) : 0;
+    return held;
+}
+
+/* That fraction of `whole`, apart from the least that the store needs to work. */
+static int64_t scale(const struct managed_store *managed, int64_t whole, int64_t fraction) {
+    int64_t least = min_i64(whole, store_least_memory(managed->store));
+    return least + (int64_t)((__int128)(whole - least) * fraction / WHOLE);
+}
+
+/* What the stores other than the flexible one take from `memory`, at that fraction. */
+static int64_t taken_by_others(const struct memory_limits *limits, int64_t fraction) {
+    int64_t taken = 0;
+    EACH_STORE (managed, limits) {
+        if (managed == limits->flexible)
+            continue;
+        int64_t limit = scale(managed, managed->allowed, fraction);
+        int64_t used = managed->borrows ? min_i64(held_by(managed), limit) : limit;
+        taken += is_pinned(managed) ? max_i64(used, held_by(managed)) : used;
+    }
+    return taken;
+}
+
+/* The largest fraction at which all the stores fit in `room`. */
+static int64_t fitting_fraction(const struct memory_limits *limits, int64_t room) {
+    const struct managed_store *flexible = limits->flexible;
+    int64_t half_part = min_i64(limits->part / 2, flexible->allowed);
+    int64_t pinned = is_pinned(flexible) ? held_by(flexible) : 0;
+    int64_t fits = 0;
+    int64_t too_much = WHOLE + 1;
+    for (int64_t tried = WHOLE; too_much - fits > 1; tried = (fits + too_much) / 2) {
+        int64_t needed =
+            taken_by_others(limits, tried) + max_i64(scale(flexible, half_part, tried), pinned);
+        if (needed <= room)
+            fits = tried;
+        else
+            too_much = tried;
+    }
+    return fits;
+}
+
+/* Applies the rule in the header. */
+static void set_store_limits(struct memory_limits *limits) {
+    int64_t borrowed = held_by_borrowers(limits);
+    /* Room is made a little ahead, so that not every new block calls for new limits. */
+    int64_t made_room_for = round_up(held_by_reserve() + borrowed);
+    int64_t room =
+        (int64_t)limits->memory + limits->excused - limits->overhead - (made_room_for - borrowed);
+    int64_t fraction = fitting_fraction(limits, room);
+    EACH_STORE (managed, limits)
+        if (managed != limits->flexible)
+            store_set_limit(managed->store, scale(managed, managed->allowed, fraction));
+    const struct managed_store *flexible = limits->flexible;
+    int64_t remaining = min_i64(room - taken_by_others(limits, fraction), flexible->allowed);
+    store_set_limit(flexible->store, max_i64(remaining, scale(flexible, flexible->allowed, 0)));
+    limits->fraction = fraction;
+    limits->made_room_for = made_room_for;
+}
+
+/* The reserve may take half a part, or an eighth of the stores if that is more, but only what the
+ * stores can really give: a store that cannot evict has no more than its unused room. */
+static void set_reserve_limits(const struct memory_limits *limits) {
+    int64_t can_give = 0;
+    int64_t held = (int64_t)reserve_used();
+    EACH_STORE (managed, limits) {
+        int64_t has = managed->borrows ? held_by(managed) : managed->allowed;
+        int64_t keeps = is_pinned(managed) ? held_by(managed) : scale(managed, has, 0);
+        can_give += max_i64(has - keeps, 0);
+        held += held_by(managed);
+    }
+    int64_t limit = min_i64(max_i64(limits->part / 2, can_give / 8), can_give);
+    size_t bulk_least = 2 * limits->config->max_item_size + 2 * MIB;
+    reserve_set_limits(max_u64((size_t)limit, bulk_least), bulk_least);
+    allocator_set_ceiling(max_u64(limits->memory, (uint64_t)held) + CEILING_ABOVE);
+}
+
+static int64_t goal_of(const struct managed_store *managed) {
+    return managed->share - managed->given_up;
+}
+
+/* After the settings or the observations have changed. Whatever needs no eviction takes effect now,
+ * and the rest is left to memory_limits_step. */
+static void follow_goals(struct memory_limits *limits) {
+    EACH_STORE (managed, limits) {
+        int64_t in_use = is_pinned(managed) ? 0 : min_i64(managed->allowed, held_by(managed));
+        managed->allowed = max_i64(goal_of(managed), in_use);
+    }
+    int64_t taken = taken_by_others(limits, limits->fraction) + held_by(limits->flexible) +
+                    held_by_reserve() + limits->overhead;
+    limits->excused = max_i64(taken - (int64_t)limits->memory, 0);
+    set_store_limits(limits);
+    set_reserve_limits(limits);
 }
 
 static int64_t least_share(const struct managed_store *managed) {
@@ -66,204 +200,221 @@ static int64_t least_share(const struct managed_store *managed) {
 
 /* A store that cannot evict, or that may be told to shrink to nothing, cannot lend. */
 static bool lends(const struct managed_store *managed) {
-    return managed->config->policy != CONFIG_POLICY_NONE && !managed->soft;
+    return !is_pinned(managed) && !managed->soft;
 }
 
-static int64_t goal_of(const struct catalog *catalog, const struct managed_store *managed) {
-    int64_t borne = min_i64(catalog->overhead, catalog->part / 2);
-    if (managed != catalog->flexible)
-        borne = (int64_t)((__int128)(catalog->overhead - borne) * managed->share /
-                          max_i64((int64_t)catalog->memory - catalog->part, 1));
-    return managed->share - managed->given_up - borne;
-}
-
-static void apply(struct managed_store *managed, int64_t limit) {
-    store_change_memory(managed->store, limit - managed->applied);
-    managed->applied = limit;
-}
-
-/* Raises the limits that have risen, and sets the reserve's limit and the ceiling to match. */
-static void follow_goals(struct catalog *catalog) {
-    int64_t unshed = 0;
-    for (struct managed_store *managed = catalog->stores;
-         managed < catalog->stores + catalog->store_count; managed++) {
-        if (goal_of(catalog, managed) > managed->applied)
-            apply(managed, goal_of(catalog, managed));
-        unshed += max_i64(managed->applied - managed->share, 0);
-    }
-    allocator_set_ceiling(catalog->memory + (size_t)unshed + CEILING_ABOVE);
-
-    const struct managed_store *flexible = catalog->flexible;
-    int64_t room = catalog->part / 2;
-    if (flexible->config->policy == CONFIG_POLICY_NONE)
-        room = min_i64(room, flexible->applied - (int64_t)store_leased(flexible->store));
-    size_t least = 2 * catalog->config->max_item_size + 2 * MIB;
-    reserve_set_limits(max_u64((size_t)max_i64(room, 0), least), least);
-}
-
-static void assign(struct catalog *catalog, uint64_t memory) {
-    struct division division = memory_limits_divide(catalog->config, memory);
-    catalog->memory = memory;
-    catalog->part = division.each;
-    for (struct managed_store *managed = catalog->stores;
-         managed < catalog->stores + catalog->store_count; managed++) {
-        if (managed == catalog->flexible)
-            managed->share = lends(managed) ? division.unassigned : division.each;
-        else
-            managed->share = managed->owner && managed->config->memory
-                                 ? (int64_t)managed->config->memory
-                                 : division.each;
+static void assign_shares(struct memory_limits *limits, uint64_t memory) {
+    struct division division = divide(limits->config, memory);
+    limits->memory = memory;
+    limits->part = division.part;
+    EACH_STORE (managed, limits) {
+        bool own = has_own_memory(limits->config, managed->config);
+        managed->share = own ? (int64_t)managed->config->memory : division.part;
+        store_plan_for(managed->store, (uint64_t)managed->share);
+        if (managed == limits->flexible && lends(managed))
+            managed->share = division.unassigned;
         managed->given_up =
             min_i64(managed->given_up, max_i64(managed->share - least_share(managed), 0));
     }
-    catalog->overhead = min_i64(catalog->overhead, (int64_t)memory / 2);
-    follow_goals(catalog);
+    limits->overhead = min_i64(limits->overhead, (int64_t)memory / 2);
+    follow_goals(limits);
 }
 
-void memory_limits_dissolve(struct catalog *catalog) {
-    for (size_t i = 0; i < catalog->store_count; i++)
-        store_set_lender(catalog->stores[i].store, NULL);
-    if (catalog->flexible)
-        store_change_memory(catalog->flexible->store, atomic_exchange(&catalog->lent, 0));
+/* The shared store, unless no cache uses it and another store has no `memory` either. */
+static struct managed_store *choose_flexible(const struct memory_limits *limits) {
+    if (!divide(limits->config, 0).shared_store_used)
+        EACH_STORE (managed, limits)
+            if (managed->owner && !managed->config->memory)
+                return managed;
+    return limits->stores;
 }
 
-void memory_limits_establish(struct catalog *catalog, uint64_t memory) {
-    struct managed_store *end = catalog->stores + catalog->store_count;
-    struct managed_store *flexible = catalog->stores;
-    if (!memory_limits_divide(catalog->config, memory).shared_store_used)
-        for (struct managed_store *managed = catalog->stores; managed < end && !flexible->owner;
-             managed++)
-            if (borrows(managed))
-                flexible = managed;
-    catalog->flexible = flexible;
-    for (struct managed_store *managed = catalog->stores; managed < end; managed++) {
-        struct store_settings settings = catalog_store_settings(managed->config, memory);
-        store_set_rules(managed->store, settings.policy, settings.max_items);
-        if (managed != flexible && borrows(managed) && lends(flexible))
-            store_set_lender(managed->store, flexible->store);
+static void configure_store(const struct memory_limits *limits, struct managed_store *managed,
+                            uint64_t memory, int64_t now) {
+    struct store_settings settings =
+        memory_limits_settings(limits->config, memory, managed->config);
+    store_configure(managed->store, &settings);
+    managed->allowed_items = settings.max_items;
+    if (settings.max_items && !is_pinned(managed)) {
+        struct store_usage usage = STORE_USAGE_NONE;
+        store_usage(managed->store, now, &usage);
+        managed->allowed_items = max_u64(settings.max_items, usage.items);
+        store_set_max_items(managed->store, managed->allowed_items);
     }
-    assign(catalog, memory);
-    if (catalog->generation > 1)
+    /* A shared store that is not the flexible one is unused, and has no part set aside. */
+    managed->borrows = managed != limits->flexible &&
+                       !has_own_memory(limits->config, managed->config) &&
+                       (lends(limits->flexible) || !managed->owner);
+}
+
+void memory_limits_configure(struct memory_limits *limits, const struct config *config,
+                             uint64_t memory, struct managed_store *stores, size_t store_count,
+                             int64_t now) {
+    bool starting = !limits->config;
+    limits->config = config;
+    limits->stores = stores;
+    limits->store_count = store_count;
+    limits->flexible = choose_flexible(limits);
+    limits->any_borrower = false;
+    limits->fraction = WHOLE;
+    EACH_STORE (managed, limits) {
+        configure_store(limits, managed, memory, now);
+        limits->any_borrower |= managed->borrows;
+    }
+    assign_shares(limits, memory);
+    if (!starting)
         return;
-    size_t fixed = allocator_resident() + catalog->config->threads * WORKER_BUFFERS;
-    catalog->least_overhead = min_i64(max_i64((int64_t)fixed - START_FREE, 0), flexible->share / 8);
-    catalog->overhead = catalog->least_overhead;
+    size_t fixed = allocator_resident() + config->threads * WORKER_BUFFERS;
+    limits->least_overhead =
+        min_i64(max_i64((int64_t)fixed - START_FREE, 0), limits->flexible->share / 8);
+    limits->overhead = limits->least_overhead;
+    follow_goals(limits);
 }
 
-void memory_limits_set_memory(struct catalog *catalog, uint64_t memory) {
-    pthread_mutex_lock(&catalog->limits_lock);
-    assign(catalog, memory);
-    pthread_mutex_unlock(&catalog->limits_lock);
-}
-
-static int64_t loan_needed(void) {
-    return (max_i64((int64_t)reserve_used() - BUDGET_FREE, 0) + LEND_STEP - 1) / LEND_STEP *
-           LEND_STEP;
+void memory_limits_set_memory(struct memory_limits *limits, uint64_t memory) {
+    pthread_mutex_lock(&limits->lock);
+    assign_shares(limits, memory);
+    pthread_mutex_unlock(&limits->lock);
 }
 
 /* For resident memory that is above the ceiling with nothing left to purge, as when gaps too small
  * to hand back lie between values. Whatever the stores take to be spare is then not there either.
  */
-static void raise_overhead(struct catalog *catalog, int64_t excess) {
-    int64_t overhead = excess + (int64_t)catalog->memory - LOAD_RELAXED(&catalog->lent);
-    for (size_t i = 0; i < catalog->store_count; i++)
-        overhead -= (int64_t)store_leased(catalog->stores[i].store);
-    catalog->overhead = max_i64(catalog->overhead, min_i64(overhead, (int64_t)catalog->memory / 2));
-    catalog->calm_reviews = 0;
+static void raise_overhead(struct memory_limits *limits, int64_t excess) {
+    int64_t overhead = excess + (int64_t)limits->memory - held_by_reserve();
+    EACH_STORE (managed, limits)
+        overhead -= held_by(managed);
+    limits->overhead = max_i64(limits->overhead, min_i64(overhead, (int64_t)limits->memory / 2));
+    limits->calm_reviews = 0;
 }
 
-static void make_up_for(struct catalog *catalog, int64_t excess, int64_t now) {
-    pthread_mutex_lock(&catalog->limits_lock);
-    raise_overhead(catalog, excess);
-    pthread_mutex_unlock(&catalog->limits_lock);
-    for (unsigned steps = 0; steps < SHRINK_STEPS_AT_ONCE && memory_limits_shrink(catalog, now);
-         steps++) {
+static void make_up_for(struct memory_limits *limits, int64_t excess, int64_t now) {
+    pthread_mutex_lock(&limits->lock);
+    raise_overhead(limits, excess);
+    follow_goals(limits);
+    pthread_mutex_unlock(&limits->lock);
+    for (unsigned steps = 0; steps < STEPS_AT_ONCE && memory_limits_step(limits, now); steps++) {
     }
 }
 
-bool memory_limits_unsettled(const struct catalog *catalog) {
-    return loan_needed() > LOAD_RELAXED(&catalog->lent);
+bool memory_limits_unsettled(const struct memory_limits *limits) {
+    return held_by_reserve() + held_by_borrowers(limits) > LOAD_RELAXED(&limits->made_room_for);
 }
 
-void memory_limits_settle(struct catalog *catalog, int64_t now) {
-    int64_t needed = loan_needed();
-    int64_t lent = LOAD_RELAXED(&catalog->lent);
-    if (needed > lent && atomic_compare_exchange_strong(&catalog->lent, &lent, needed))
-        store_change_memory(catalog->flexible->store, lent - needed);
-    store_settle(catalog->flexible->store, now, REMOVED_SIZE);
+void memory_limits_update(struct memory_limits *limits) {
+    pthread_mutex_lock(&limits->lock);
+    set_store_limits(limits);
+    pthread_mutex_unlock(&limits->lock);
+}
+
+static void settle_all(const struct memory_limits *limits, int64_t now) {
+    EACH_STORE (managed, limits)
+        store_settle(managed->store, now, REMOVED_SIZE);
+}
+
+void memory_limits_settle(struct memory_limits *limits, int64_t now) {
+    if (UNLIKELY(memory_limits_unsettled(limits)))
+        memory_limits_update(limits);
+    if (LIKELY(LOAD_RELAXED(&limits->fraction) == WHOLE))
+        store_settle(limits->flexible->store, now, REMOVED_SIZE);
+    else
+        settle_all(limits, now);
     int64_t excess = allocator_take_excess();
     if (UNLIKELY(excess))
-        make_up_for(catalog, excess, now);
+        make_up_for(limits, excess, now);
 }
 
-bool memory_limits_shrink(struct catalog *catalog, int64_t now) {
-    for (struct managed_store *managed = catalog->stores;
-         managed < catalog->stores + catalog->store_count; managed++) {
-        pthread_mutex_lock(&catalog->limits_lock);
-        int64_t goal = goal_of(catalog, managed);
-        bool falls = goal < managed->applied;
-        if (falls)
-            apply(managed,
-                  max_i64(goal, managed->applied - store_spare(managed->store) - SHRINK_STEP));
-        enum entry_change cause = falls && managed->given_up ? REMOVED_COLLECTED : REMOVED_SIZE;
-        pthread_mutex_unlock(&catalog->limits_lock);
-        store_settle(managed->store, now, cause);
-        if (falls)
-            return true;
+/* Returns whether it had anything to give up. */
+static bool lower_allowance(struct managed_store *managed) {
+    uint64_t max_items = managed->config->max_items;
+    if (managed->allowed_items > max_items) {
+        managed->allowed_items -= min_u64(managed->allowed_items - max_items, ITEMS_STEP);
+        store_set_max_items(managed->store, managed->allowed_items);
+        return true;
     }
-    return false;
+    if (managed->allowed <= goal_of(managed))
+        return false;
+    int64_t in_use = min_i64(managed->allowed, held_by(managed));
+    managed->allowed = max_i64(goal_of(managed), in_use - SHRINK_STEP);
+    return true;
+}
+
+/* What the stores hold falls by about one SHRINK_STEP. Room that they do not use goes at once. */
+static bool lower_excused(struct memory_limits *limits) {
+    if (!limits->excused)
+        return false;
+    int64_t step = SHRINK_STEP + store_spare(limits->flexible->store);
+    limits->excused = max_i64(limits->excused - step, 0);
+    return true;
+}
+
+bool memory_limits_step(struct memory_limits *limits, int64_t now) {
+    struct managed_store *lowered = NULL;
+    pthread_mutex_lock(&limits->lock);
+    EACH_STORE (managed, limits)
+        if (!lowered && lower_allowance(managed))
+            lowered = managed;
+    enum entry_change cause = lowered && lowered->given_up ? REMOVED_COLLECTED : REMOVED_SIZE;
+    bool stepped = lower_excused(limits) || lowered;
+    if (stepped)
+        set_store_limits(limits);
+    pthread_mutex_unlock(&limits->lock);
+    if (lowered)
+        store_settle(lowered->store, now, cause);
+    settle_all(limits, now);
+    return stepped;
 }
 
 /* Values of mixed sizes leave free gaps between them. Purging those costs a page fault for each
- * page used again, so while purges recur the store shrinks to leave the gaps room; it takes the
- * room back slowly once they have stopped. */
-static void review_overhead(struct catalog *catalog, int64_t excess) {
-    int64_t part = catalog->part;
+ * page used again, so while purges recur the stores shrink to leave the gaps room; they take the
+ * room back slowly once the purges have stopped. */
+static void review_overhead(struct memory_limits *limits, int64_t excess) {
+    int64_t part = limits->part;
     uint64_t purges = allocator_forced_purges();
-    bool recur = purges - catalog->purges_seen > PURGES_TOLERATED;
-    if (recur && catalog->overhead < part / GAPS_SHARE)
-        catalog->overhead += part / GAPS_STEP_SHARE;
-    catalog->calm_reviews = recur || excess > 0 ? 0 : catalog->calm_reviews + 1;
-    catalog->purges_seen = purges;
+    bool recur = purges - limits->purges_seen > PURGES_TOLERATED;
+    if (recur && limits->overhead < part / GAPS_SHARE)
+        limits->overhead += part / GAPS_STEP_SHARE;
+    limits->calm_reviews = recur || excess > 0 ? 0 : limits->calm_reviews + 1;
+    limits->purges_seen = purges;
     if (excess > 0)
-        raise_overhead(catalog, excess);
-    else if (excess < -SHRINK_STEP && catalog->calm_reviews > CALM_REVIEWS)
-        catalog->overhead = max_i64(catalog->overhead - max_i64(LEND_STEP, part / 1024),
-                                    min_i64(catalog->least_overhead, part / 8));
+        raise_overhead(limits, excess);
+    else if (excess < -SHRINK_STEP && limits->calm_reviews > CALM_REVIEWS)
+        limits->overhead = max_i64(limits->overhead - max_i64(ROOM_STEP, part / 1024),
+                                   min_i64(limits->least_overhead, part / 8));
 }
 
-void memory_limits_review(struct catalog *catalog) {
-    int64_t needed = loan_needed();
-    int64_t lent = LOAD_RELAXED(&catalog->lent);
-    if (needed < lent && atomic_compare_exchange_strong(&catalog->lent, &lent, needed))
-        store_change_memory(catalog->flexible->store, lent - needed);
-
+void memory_limits_review(struct memory_limits *limits) {
     int64_t excess = allocator_trim();
-    pthread_mutex_lock(&catalog->limits_lock);
-    review_overhead(catalog, excess);
-    follow_goals(catalog);
-    pthread_mutex_unlock(&catalog->limits_lock);
+    pthread_mutex_lock(&limits->lock);
+    int64_t before = limits->overhead;
+    review_overhead(limits, excess);
+    if (limits->overhead > before) {
+        follow_goals(limits);
+    } else {
+        set_store_limits(limits);
+        set_reserve_limits(limits);
+    }
+    pthread_mutex_unlock(&limits->lock);
 }
 
-bool memory_limits_any_soft(const struct catalog *catalog) {
-    for (size_t i = 0; i < catalog->store_count; i++)
-        if (catalog->stores[i].soft)
+bool memory_limits_any_soft(const struct memory_limits *limits) {
+    EACH_STORE (managed, limits)
+        if (managed->soft)
             return true;
     return false;
 }
 
-void memory_limits_review_host(struct catalog *catalog, const struct host_memory *host) {
+void memory_limits_review_host(struct memory_limits *limits, const struct host_memory *host) {
     int64_t total = (int64_t)host->total;
     int64_t available = (int64_t)host->available;
     int64_t shortage = available < total / 10 ? total / 8 - available : 0;
     int64_t surplus = max_i64(available - total / 5, 0);
-    pthread_mutex_lock(&catalog->limits_lock);
-    for (struct managed_store *managed = catalog->stores;
-         managed < catalog->stores + catalog->store_count; managed++) {
+    pthread_mutex_lock(&limits->lock);
+    EACH_STORE (managed, limits) {
         if (!managed->soft)
             continue;
         if (shortage > 0) {
-            int64_t held = (int64_t)store_leased(managed->store);
+            int64_t held = held_by(managed);
             int64_t kept = min_i64(max_i64(held - shortage, least_share(managed)), managed->share);
             managed->given_up = max_i64(managed->given_up, managed->share - kept);
             shortage -= max_i64(held - kept, 0);
@@ -273,6 +424,6 @@ void memory_limits_review_host(struct catalog *catalog, const struct host_memory
             surplus -= regained;
         }
     }
-    follow_goals(catalog);
-    pthread_mutex_unlock(&catalog->limits_lock);
+    follow_goals(limits);
+    pthread_mutex_unlock(&limits->lock);
 }

@@ -1,43 +1,94 @@
-/* How `memory` is divided among a catalog's stores, and kept to.
+/* The memory controller: the one place that turns `memory` into limits, for each store and for the
+ * reserve (memory/reserve.h). docs/architecture.md has a drawing.
  *
- * A cache with its own `memory` has exactly that. The rest belongs to the flexible store, normally
- * the shared one, which makes room for three others: caches that have a store but no `memory`, each
- * of which may borrow up to an equal part; the reserve of buffers and bodies in flight, up to half
- * such a part; and whatever resident memory is found beyond all that is accounted for. Only if
- * that last outgrows half a part do the other stores give way too. */
+ * The settings give each store a *share*. A cache with its own `memory` has that. What is left is
+ * cut into equal *parts*, one for each store without a `memory`. One of those, normally the shared
+ * store, is the *flexible* store; the others are *borrowers*. The limits follow from one rule:
+ *
+ *   Every other store's limit is its share, and the flexible store gets all that remains after the
+ *   reserve, the overhead, those shares, and as much of their parts as the borrowers really hold.
+ *   If that is less than half a part, all stores shrink by the same fraction.
+ *
+ * For example, with 100 MiB, a cache that has 40, and one borrower, a part is 30. If the borrower
+ * holds 10 and the reserve 5, the flexible store's limit is 100 - 40 - 10 - 5 = 45.
+ *
+ * *Overhead* is resident memory that nothing accounts for, such as gaps between large values; the
+ * controller measures it. It also lowers a soft cache's share while the machine is short of memory.
+ *
+ * What the reserve or a borrower takes is made room for at once, by the workers, so that the cost
+ * falls on the request. A limit that falls for any other reason may fall by gigabytes, so it falls
+ * a step at a time, in memory_limits_step. */
 #pragma once
-#include "catalog/catalog.h"
+#include <pthread.h>
+
+#include "config/config.h"
 #include "config/host_memory.h"
+#include "store/store.h"
 
-struct division {
-    int64_t unassigned;
-    int64_t each; /* the equal part */
-    bool shared_store_used;
+struct cache;
+
+struct managed_store {
+    struct store *store;
+    const struct cache *owner; /* NULL for the store that caches share */
+    const struct store_config *config;
+    bool soft;
+
+    /* The rest is the controller's. */
+    bool borrows; /* only what it holds is taken from the flexible store */
+    int64_t share;
+    int64_t given_up;       /* of its share, because the machine is short of memory */
+    int64_t allowed;        /* the share less that, which it follows in steps when that falls */
+    uint64_t allowed_items; /* follows max_items in the same way */
 };
-struct division memory_limits_divide(const struct config *config, uint64_t memory);
-/* Why the present stores cannot do with that much memory, or NULL. */
-const char *memory_limits_objection(const struct catalog *catalog, uint64_t memory);
 
-/* For catalog_configure: before the stores are replaced, and after. */
-void memory_limits_dissolve(struct catalog *catalog);
-void memory_limits_establish(struct catalog *catalog, uint64_t memory);
+struct memory_limits {
+    /* These change only while the workers are paused. */
+    const struct config *config;
+    struct managed_store *stores; /* the shared store is first */
+    size_t store_count;
+    struct managed_store *flexible;
+    bool any_borrower;
 
-/* There must be no objection. A rise takes effect at once, and a fall over the next calls of
- * catalog_upkeep. Any thread. */
-void memory_limits_set_memory(struct catalog *catalog, uint64_t memory);
-/* Evicts for whatever the reserve and the borrowers have just taken. Cheap when that is nothing.
- * Inside an epoch, holding no lock. */
-void memory_limits_settle(struct catalog *catalog, int64_t now);
-/* Whether that would do anything. */
-bool memory_limits_unsettled(const struct catalog *catalog);
-/* Lowers one limit by a step, and returns false if none needs it. Inside an epoch, holding no lock.
- */
-bool memory_limits_shrink(struct catalog *catalog, int64_t now);
+    _Atomic uint64_t memory;
+    _Atomic int64_t made_room_for; /* what the reserve and the borrowers held at the last look */
+    _Atomic int64_t fraction;      /* of their shares that the stores get, in 65,536ths */
+
+    pthread_mutex_t lock; /* guards the rest, and the controller's fields in each store */
+    int64_t part;
+    int64_t overhead;
+    int64_t least_overhead; /* for libraries and the workers' buffers */
+    int64_t excused;        /* bytes that the stores are still to give up, a step at a time */
+    uint64_t purges_seen, calm_reviews;
+};
+
+/* What the settings ask of one of the stores. */
+struct store_settings memory_limits_settings(const struct config *config, uint64_t memory,
+                                             const struct store_config *store);
+/* Why the configuration cannot do with that much memory, or NULL. */
+const char *memory_limits_objection(const struct config *config, uint64_t memory);
+
+/* Takes charge of the stores, whose first four fields are set. `allowed` and `given_up` are kept
+ * from before a reload, or are 0. No other thread may be running. */
+void memory_limits_configure(struct memory_limits *limits, const struct config *config,
+                             uint64_t memory, struct managed_store *stores, size_t store_count,
+                             int64_t now);
+/* There must be no objection. Any thread. */
+void memory_limits_set_memory(struct memory_limits *limits, uint64_t memory);
+
+/* Whether the reserve or a borrower has taken memory that no room has been made for. */
+bool memory_limits_unsettled(const struct memory_limits *limits);
+/* Sets the limits afresh from what is held now, and evicts nothing. */
+void memory_limits_update(struct memory_limits *limits);
+/* Makes that room, and is cheap when there is none to make. Inside an epoch, holding no lock. */
+void memory_limits_settle(struct memory_limits *limits, int64_t now);
+/* Takes one step towards limits that have fallen, and returns false if there are none. Inside an
+ * epoch, holding no lock. */
+bool memory_limits_step(struct memory_limits *limits, int64_t now);
 
 /* The rest are for the thread that does the upkeep.
- * Several times a second: takes back what the reserve has freed, and checks resident memory. */
-void memory_limits_review(struct catalog *catalog);
-bool memory_limits_any_soft(const struct catalog *catalog);
+ * Several times a second: gives the stores what has been freed, and checks resident memory. */
+void memory_limits_review(struct memory_limits *limits);
+bool memory_limits_any_soft(const struct memory_limits *limits);
 /* Soft caches shrink while under a tenth of the machine's memory is available, and may grow again
  * once over a fifth is. */
-void memory_limits_review_host(struct catalog *catalog, const struct host_memory *host);
+void memory_limits_review_host(struct memory_limits *limits, const struct host_memory *host);

@@ -28,7 +28,7 @@ static void set_verbosity(struct session *session, const struct request *request
 
 static const char *objection_to(const struct catalog *catalog, uint32_t mebibytes) {
     return mebibytes > MEMLIMIT_MOST ? "input value is megabytes not bytes"
-                                     : memory_limits_objection(catalog, mebibytes * MIB);
+                                     : memory_limits_objection(catalog->config, mebibytes * MIB);
 }
 
 static void set_memory_limit(struct session *session, const struct request *request) {
@@ -45,7 +45,7 @@ static void set_memory_limit(struct session *session, const struct request *requ
         snprintf(line, sizeof line, "MEMLIMIT_ADJUST_FAILED %s", objection);
         session_say(session, request, line);
     } else {
-        memory_limits_set_memory(engine->catalog, mebibytes * MIB);
+        memory_limits_set_memory(&engine->catalog->limits, mebibytes * MIB);
         monitor_restart_sizing(&engine->monitor);
         log_line(LOG_VERBOSE, "memory limit set to %u MiB", mebibytes);
         session_say(session, request, "OK");

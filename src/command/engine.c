@@ -1,4 +1,5 @@
 #include "command/engine.h"
+#include "catalog/reconfigure.h"
 
 #include <stdlib.h>
 
@@ -33,14 +34,14 @@ struct engine *engine_create(struct config *config, struct error *error) {
 
 bool engine_configure(struct engine *engine, struct config *config, struct credentials *credentials,
                       struct error *error) {
-    uint64_t memory = engine->catalog->memory;
+    uint64_t memory = engine->catalog->limits.memory;
     if (!catalog_configure(engine->catalog, config, clock_now(), error)) {
         credentials_destroy(credentials);
         return false;
     }
     credentials_destroy(engine->credentials);
     engine->credentials = credentials;
-    if (engine->catalog->memory != memory)
+    if (engine->catalog->limits.memory != memory)
         monitor_restart_sizing(&engine->monitor);
     return loader_configure(engine->loader, error);
 }

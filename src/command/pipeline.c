@@ -125,7 +125,7 @@ static bool begin_body(struct session *session, struct step *step) {
         session->receiving->blob = blob;
         session->receiving->value.data = blob->data;
         session->received = 0;
-        memory_limits_settle(session->engine->catalog, now);
+        memory_limits_settle(&session->engine->catalog->limits, now);
     } else {
         blob_release(blob);
         if (!session->starved_since)

@@ -110,7 +110,7 @@ static void on_loaded(void *context, enum load_status status, const struct entry
     /* Loads are started before their sizes are known, and what cannot be sent yet cannot be
      * evicted. */
     if (status == LOAD_FOUND && pending->placeholder != session->output.first &&
-        session->output.filled > session->engine->catalog->memory / 4) {
+        session->output.filled > session->engine->catalog->limits.memory / 4) {
         static struct log_limit limit;
         log_limited(&limit, "short of memory: failed a read behind %zu bytes of unsent replies",
                     session->output.filled);

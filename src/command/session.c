@@ -14,7 +14,7 @@ void executor_begin(struct executor *executor) {
 }
 
 void executor_end(struct executor *executor) {
-    memory_limits_settle(executor->engine->catalog, executor->now);
+    memory_limits_settle(&executor->engine->catalog->limits, executor->now);
     epoch_leave();
     epoch_throttle();
 }

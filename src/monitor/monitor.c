@@ -61,7 +61,7 @@ struct sizing_reads monitor_reads(const struct monitor *monitor) {
 }
 
 void monitor_restart_sizing(struct monitor *monitor) {
-    sizing_restart(&monitor->sizing, monitor->catalog->memory, monitor_reads(monitor));
+    sizing_restart(&monitor->sizing, monitor->catalog->limits.memory, monitor_reads(monitor));
 }
 
 void monitor_reset(struct monitor *monitor) {

@@ -89,7 +89,7 @@ static void report_zeroes(struct report *report) {
 static void report_memory(struct report *report) {
     struct catalog *catalog = report->monitor->catalog;
     struct store_usage usage = catalog_usage(catalog, report->now);
-    report_number(report, "limit_maxbytes", catalog->memory);
+    report_number(report, "limit_maxbytes", catalog->limits.memory);
     report_number(report, "bytes", usage.bytes);
     report_number(report, "curr_items", usage.items);
     report_number(report, "evictions", catalog_total(catalog, COUNT_REMOVED_SIZE));
@@ -129,7 +129,7 @@ static void add_setting(void *context, const char *name, const char *value) {
 
 void report_settings(struct report *report) {
     const struct monitor *monitor = report->monitor;
-    report_number(report, "maxbytes", monitor->catalog->memory);
+    report_number(report, "maxbytes", monitor->catalog->limits.memory);
     report_number(report, "verbosity", log_verbosity());
     report_text(report, "detail_enabled", monitor->detail->enabled ? "yes" : "no");
     report_text(report, "lru_crawler", monitor->crawler_enabled ? "yes" : "no");
@@ -170,11 +170,11 @@ static void report_cache(struct report *report, const struct cache *cache) {
 
 void report_caches(struct report *report) {
     const struct catalog *catalog = report->monitor->catalog;
-    for (size_t i = 0; i < catalog->route_count; i++) {
+    for (size_t i = 0; i < catalog->routes.count; i++) {
         char prefix[FIELD_MAX];
-        snprintf(prefix, sizeof prefix, "%s:", catalog->routes[i]->name);
+        snprintf(prefix, sizeof prefix, "%s:", catalog->routes.caches[i]->name);
         report->prefix = prefix;
-        report_cache(report, catalog->routes[i]);
+        report_cache(report, catalog->routes.caches[i]);
     }
     report->prefix = NULL;
 }

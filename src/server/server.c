@@ -5,6 +5,7 @@
 
 #include "base/log.h"
 #include "catalog/memory_limits.h"
+#include "catalog/upkeep.h"
 #include "server/process.h"
 #include "server/restart.h"
 
@@ -16,12 +17,12 @@ static void review_memory(struct server *server, int64_t now) {
     if (now < server->next_review)
         return;
     server->next_review = now + REVIEW_MILLISECONDS / 2;
-    memory_limits_review(catalog);
-    if (now < server->next_host_review || !memory_limits_any_soft(catalog))
+    memory_limits_review(&catalog->limits);
+    if (now < server->next_host_review || !memory_limits_any_soft(&catalog->limits))
         return;
     server->next_host_review = now + HOST_REVIEW_MILLISECONDS;
     if (host_memory_read(server->host_root, &host))
-        memory_limits_review_host(catalog, &host);
+        memory_limits_review_host(&catalog->limits, &host);
 }
 
 static void on_tick(UNUSED evutil_socket_t descriptor, UNUSED short what, void *argument) {

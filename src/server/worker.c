@@ -91,7 +91,7 @@ static void serve_ready(struct worker *worker) {
 /* Also makes room for the bodies that upstreams have begun to send. */
 static bool tidy(struct worker *worker) {
     if (list_empty(&worker->executor.orphans) &&
-        !memory_limits_unsettled(worker->executor.engine->catalog))
+        !memory_limits_unsettled(&worker->executor.engine->catalog->limits))
         return false;
     executor_begin(&worker->executor);
     bool more = weak_keys_remove_orphans(&worker->executor);

@@ -262,6 +262,8 @@ void policy_balance(struct segment *segment) {
 }
 
 bool policy_evict(struct segment *segment, enum entry_change cause) {
+    if (segment->store->policy == POLICY_NONE)
+        return false;
     unsigned chances[QUEUES] = {0};
     if (!epoch_backlogged())
         grant_chances(segment, chances);

@@ -14,9 +14,9 @@ struct quota {
     _Atomic int64_t spare;
 };
 
-static inline void quota_change(struct quota *quota, int64_t by) {
-    atomic_fetch_add(&quota->limit, by);
-    atomic_fetch_add(&quota->spare, by);
+static inline void quota_set(struct quota *quota, int64_t limit) {
+    int64_t before = atomic_exchange(&quota->limit, limit);
+    atomic_fetch_add(&quota->spare, limit - before);
 }
 
 /* Takes `needed` and up to `bonus` more, if there is that much. Returns what it took. */

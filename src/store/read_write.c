@@ -4,11 +4,19 @@
 /* How stale an item's access time may be, unless it decides the item's expiry. */
 enum { ACCESS_PRECISION = 1000, PREFETCH_LINES = 3 };
 
+static struct probe probe_hash(const struct store *store, struct text key, uint64_t hash) {
+    uint64_t layout = LOAD_ACQUIRE(&store->layout);
+    return (struct probe){key, hash, segment_for(store, layout, hash), layout};
+}
+
+static bool is_outdated(const struct probe *probe) {
+    return LOAD_ACQUIRE(&probe->segment->store->layout) != probe->layout;
+}
+
 struct probe store_probe(struct store *store, struct text key) {
-    uint64_t hash = hash_key(store->secret, key.data, key.length);
-    struct segment *segment = segment_for(store, hash);
-    index_prefetch(LOAD_ACQUIRE(&segment->index), hash);
-    return (struct probe){key, hash, segment};
+    struct probe probe = probe_hash(store, key, hash_key(store->secret, key.data, key.length));
+    index_prefetch(LOAD_ACQUIRE(&probe.segment->index), probe.hash);
+    return probe;
 }
 
 static uint32_t likely_reference(const struct probe *probe) {
@@ -48,9 +56,22 @@ static uint32_t usage_after_read(uint32_t usage, int64_t now) {
     return usage_at(now) | (usage & USAGE_PUSHED) | USAGE_REFERENCED | USAGE_FETCHED;
 }
 
+/* For a miss while segments were being split or merged. */
+__attribute__((noinline)) static struct item *find_again(struct probe probe) {
+    _Atomic uint32_t *slot;
+    struct item *item = NULL;
+    while (!item && is_outdated(&probe)) {
+        probe = probe_hash(probe.segment->store, probe.key, probe.hash);
+        item = segment_find(&probe, &slot);
+    }
+    return item;
+}
+
 enum lookup store_read(const struct probe *probe, int64_t now, bool use, struct entry *entry) {
     _Atomic uint32_t *slot;
     struct item *item = segment_find(probe, &slot);
+    if (!item && UNLIKELY(is_outdated(probe)))
+        item = find_again(*probe);
     enum lookup lookup = decode(item, now, entry);
     if (lookup != LOOKUP_FOUND || !use)
         return lookup;
@@ -77,18 +98,25 @@ void store_note_miss(const struct probe *probe) {
 }
 
 void store_begin(struct transaction *transaction, const struct probe *probe, int64_t now) {
-    segment_lock(probe->segment, now);
+    struct probe current = *probe;
+    segment_lock(current.segment, now);
+    if (UNLIKELY(is_outdated(probe))) {
+        pthread_mutex_unlock(&current.segment->lock);
+        current.segment = segment_lock_for(current.segment->store, probe->hash, now);
+    }
     transaction->probe = probe;
-    transaction->lookup = decode(segment_find(probe, &transaction->slot), now, &transaction->old);
+    transaction->segment = current.segment;
+    transaction->lookup =
+        decode(segment_find(&current, &transaction->slot), now, &transaction->old);
     if (!transaction->slot)
-        sketch_prefetch(&probe->segment->policy.sketch, probe->hash);
+        sketch_prefetch(&current.segment->policy.sketch, probe->hash);
 }
 
 static uint32_t usage_for(const struct transaction *transaction, const struct entry *entry,
                           enum put_kind kind) {
     const struct probe *probe = transaction->probe;
-    int64_t now = probe->segment->now;
-    if (kind == PUT_RESTORE)
+    int64_t now = transaction->segment->now;
+    if (kind == PUT_RESTORE || kind == PUT_PINNED)
         return usage_at(entry->accessed) | (entry->fetched ? USAGE_FETCHED | USAGE_REFERENCED : 0);
     if (!transaction->slot) {
         bool pushed = kind == PUT_WRITE && LOAD_RELAXED(demand_slot(probe)) != demand_print(probe);
@@ -96,7 +124,7 @@ static uint32_t usage_for(const struct transaction *transaction, const struct en
                (kind == PUT_LOAD || kind == PUT_ACCESS ? USAGE_FETCHED : 0);
     }
     uint32_t usage =
-        LOAD_RELAXED(&segment_item(probe->segment, LOAD_RELAXED(transaction->slot))->usage);
+        LOAD_RELAXED(&segment_item(transaction->segment, LOAD_RELAXED(transaction->slot))->usage);
     if (kind == PUT_AMEND)
         return usage;
     if (kind == PUT_WRITE)
@@ -108,15 +136,19 @@ static uint32_t usage_for(const struct transaction *transaction, const struct en
 /* A write that may evict is refused only if it could never fit. */
 static bool has_room(const struct transaction *transaction, const struct entry *entry,
                      enum put_kind kind) {
-    struct segment *segment = transaction->probe->segment;
+    struct segment *segment = transaction->segment;
     struct store *store = segment->store;
     bool large = entry->value.length > ENTRY_INLINE_MAX;
     if (large)
         INVARIANT(entry->blob && entry->blob->data == entry->value.data);
     int64_t bytes = large ? (int64_t)entry->blob->footprint : 0;
+    if (kind == PUT_PINNED)
+        return true;
+    /* The limit may have dipped for others' buffers, which is no reason to refuse. */
     if (store->policy != POLICY_NONE && kind != PUT_RESTORE)
-        return !large || bytes + (int64_t)(segment->overhead * store->segment_count) <=
-                             LOAD_RELAXED(&store->bytes.limit);
+        return !large || bytes + (int64_t)(segment->overhead * store_segment_count(store)) <=
+                             max_i64(LOAD_RELAXED(&store->bytes.limit),
+                                     (int64_t)LOAD_RELAXED(&store->planned_memory));
     if (transaction->slot && (kind == PUT_AMEND || kind == PUT_ACCESS))
         return true;
     bytes += (int64_t)item_size_for(entry) - (transaction->slot ? transaction->old.size : 0);
@@ -124,7 +156,7 @@ static bool has_room(const struct transaction *transaction, const struct entry *
 }
 
 static uint32_t replace(struct transaction *transaction, struct entry *entry, enum put_kind kind) {
-    struct segment *segment = transaction->probe->segment;
+    struct segment *segment = transaction->segment;
     uint32_t old = LOAD_RELAXED(transaction->slot);
     uint32_t reference = segment_append(segment, blocks_queue_of(&segment->blocks, old), entry,
                                         usage_for(transaction, entry, kind));
@@ -138,7 +170,7 @@ static uint32_t replace(struct transaction *transaction, struct entry *entry, en
 
 static uint32_t insert(struct transaction *transaction, struct entry *entry, enum put_kind kind) {
     const struct probe *probe = transaction->probe;
-    struct segment *segment = probe->segment;
+    struct segment *segment = transaction->segment;
     if (!segment_reserve_slot(segment))
         return NO_ITEM;
     enum queue_name queue = policy_welcome(segment, probe->hash);
@@ -149,7 +181,7 @@ static uint32_t insert(struct transaction *transaction, struct entry *entry, enu
 }
 
 bool store_put(struct transaction *transaction, struct entry *entry, enum put_kind kind) {
-    struct segment *segment = transaction->probe->segment;
+    struct segment *segment = transaction->segment;
     entry->key = transaction->probe->key;
     if (!has_room(transaction, entry, kind))
         return false;
@@ -159,18 +191,21 @@ bool store_put(struct transaction *transaction, struct entry *entry, enum put_ki
         return false;
     segment->fresh = reference;
     space_tidy(segment);
-    policy_balance(segment);
+    if (UNLIKELY(kind == PUT_PINNED))
+        space_lease_exactly(segment);
+    else
+        policy_balance(segment);
     return true;
 }
 
 void store_remove(struct transaction *transaction, enum entry_change cause) {
     if (!transaction->slot)
         return;
-    struct segment *segment = transaction->probe->segment;
+    struct segment *segment = transaction->segment;
     segment_remove(segment, LOAD_RELAXED(transaction->slot), transaction->probe->hash, cause);
     space_tidy(segment);
 }
 
 void store_end(struct transaction *transaction) {
-    space_unlock(transaction->probe->segment);
+    space_unlock(transaction->segment);
 }

@@ -1,7 +1,7 @@
 /* A store's visits to many entries. */
 #include "store/segment_space.h"
 
-enum { SCAN_BUCKETS = 32, HOT_FREQUENCY = 3 };
+enum { SCAN_BUCKETS = STORE_SCAN_MOST / BUCKET_SLOTS, HOT_FREQUENCY = 3 };
 /* A prime above any bucket count, so every bucket is visited once. Keys taken in the order of their
  * hashes would pile up in one corner of a smaller index that they are moved to. */
 #define SCAN_STRIDE UINT64_C(2654435761)
@@ -21,9 +21,12 @@ static void visit_slot(struct segment *segment, const _Atomic uint32_t *slot, st
 /* Items move between blocks but never between slots, so the scan follows the index. */
 bool store_scan(struct store *store, struct store_cursor *cursor, int64_t now, store_visitor *visit,
                 void *context, enum entry_change cause) {
-    if (cursor->segment >= store->segment_count)
-        return false;
-    struct segment *segment = &store->segments[cursor->segment];
+    /* A merge moves entries to a segment that may have been visited already. */
+    if (cursor->merges != store->merges)
+        *cursor = (struct store_cursor){.merges = store->merges};
+    if (cursor->segment >= store_segment_count(store))
+        return cursor->merges != store->merges;
+    struct segment *segment = store->segments[cursor->segment];
     segment_lock(segment, now);
     struct index *index = LOAD_RELAXED(&segment->index);
     if (cursor->generation != segment->generation)
@@ -47,15 +50,14 @@ bool store_scan(struct store *store, struct store_cursor *cursor, int64_t now, s
     space_tidy(segment);
     cursor->bucket += count;
     if (cursor->bucket == index->bucket_count)
-        *cursor = (struct store_cursor){.segment = cursor->segment + 1};
+        *cursor = (struct store_cursor){.segment = cursor->segment + 1, .merges = cursor->merges};
     space_unlock(segment);
-    return cursor->segment < store->segment_count;
+    return cursor->segment < store_segment_count(store) || cursor->merges != store->merges;
 }
 
 void store_scan_hash(struct store *store, uint64_t hash, int64_t now, store_visitor *visit,
                      void *context, enum entry_change cause) {
-    struct segment *segment = segment_for(store, hash);
-    segment_lock(segment, now);
+    struct segment *segment = segment_lock_for(store, hash, now);
     struct index_search search = index_search(LOAD_RELAXED(&segment->index), hash);
     for (_Atomic uint32_t *slot; (slot = index_next(&search));)
         visit_slot(segment, slot, visit, context, cause);
@@ -95,8 +97,8 @@ static bool visit_queue(const struct segment *segment, enum queue_name queue, un
 bool store_each_by_heat(struct store *store, unsigned heat, int64_t now,
                         bool (*visit)(void *context, const struct entry *entry), void *context) {
     for (enum queue_name queue = 0; queue < QUEUE_FLUSHED; queue++)
-        for (uint32_t i = 0; i < store->segment_count; i++)
-            if (!visit_queue(&store->segments[i], queue, heat, now, visit, context))
+        for (uint32_t i = 0; i < store_segment_count(store); i++)
+            if (!visit_queue(store->segments[i], queue, heat, now, visit, context))
                 return false;
     return true;
 }

@@ -1,10 +1,13 @@
 #include "store/segment.h"
 
+#include <stdlib.h>
+
 #include "store/expiry.h"
 #include "store/segment_space.h"
 
 /* Each queue has a block that is partly consumed and one that is partly filled. */
 #define PART_FILLED_BYTES ((uint64_t)3 * BLOCK_SIZE)
+enum { PLANNED_LEAST = 64, SMALLEST_ITEM = 40 };
 
 bool segment_next_batch(const struct segment *segment, struct block_walk *walk, struct index *index,
                         struct item_batch *batch) {
@@ -27,7 +30,7 @@ static void reindex_block(const struct segment *segment, struct index *index, ui
             index_insert(index, batch.hashes[i], batch.references[i]);
 }
 
-static bool replace_index(struct segment *segment, uint64_t entries) {
+bool segment_resize_index(struct segment *segment, uint64_t entries) {
     struct index *index = index_create(segment->blocks.pool, entries);
     if (!index || !policy_resize(&segment->policy, entries)) {
         index_retire(index);
@@ -47,11 +50,22 @@ static bool replace_index(struct segment *segment, uint64_t entries) {
     return true;
 }
 
-bool segment_init(struct segment *segment, struct store *store, struct pool *pool, int64_t now) {
+static uint64_t least_planned(const struct segment *segment) {
+    const struct store_settings *settings = &segment->store->settings;
+    uint64_t initial_items = min_u64(settings->initial_items, settings->memory / SMALLEST_ITEM);
+    return max_u64(PLANNED_LEAST, initial_items >> segment->depth);
+}
+
+struct segment *segment_create(struct store *store, uint32_t number, uint32_t depth, int64_t now) {
+    struct segment *segment = aligned_alloc(CACHE_LINE, sizeof *segment);
+    if (!segment)
+        return NULL;
     memset(segment, 0, sizeof *segment);
     segment->store = store;
     segment->now = now;
-    segment->next_cas = (uint64_t)(segment - store->segments) + 1;
+    segment->number = number;
+    segment->depth = depth;
+    segment->next_cas = number + 1;
     pthread_mutexattr_t attributes;
     pthread_mutexattr_init(&attributes);
 #ifdef PTHREAD_ADAPTIVE_MUTEX_INITIALIZER_NP
@@ -60,8 +74,11 @@ bool segment_init(struct segment *segment, struct store *store, struct pool *poo
     pthread_mutex_init(&segment->lock, &attributes);
     pthread_mutexattr_destroy(&attributes);
     wheel_init(&segment->wheel, now);
-    blocks_init(&segment->blocks, pool, &segment->wheel);
-    return replace_index(segment, store->least_planned);
+    blocks_init(&segment->blocks, store->pool, &segment->wheel);
+    if (segment_resize_index(segment, least_planned(segment)))
+        return segment;
+    segment_destroy(segment);
+    return NULL;
 }
 
 void segment_destroy(struct segment *segment) {
@@ -72,6 +89,24 @@ void segment_destroy(struct segment *segment) {
     policy_destroy(&segment->policy);
     index_retire(segment->index);
     pthread_mutex_destroy(&segment->lock);
+    free(segment);
+}
+
+struct segment *segment_lock_for(struct store *store, uint64_t hash, int64_t now) {
+    for (;;) {
+        uint64_t layout = LOAD_ACQUIRE(&store->layout);
+        struct segment *segment = segment_for(store, layout, hash);
+        segment_lock(segment, now);
+        if (LIKELY(LOAD_RELAXED(&store->layout) == layout))
+            return segment;
+        pthread_mutex_unlock(&segment->lock);
+    }
+}
+
+void segment_raise_cas(struct segment *segment, uint64_t floor) {
+    uint64_t stride = (uint64_t)1 << segment->depth;
+    segment->next_cas =
+        (max_u64(floor, segment->next_cas) / stride + 1) * stride + segment->number + 1;
 }
 
 static void announce(const struct segment *segment, const struct entry *entry,
@@ -91,7 +126,7 @@ uint32_t segment_append(struct segment *segment, enum queue_name name, struct en
         return NO_ITEM;
     if (!entry->cas) {
         entry->cas = segment->next_cas;
-        segment->next_cas += segment->store->segment_count;
+        segment->next_cas += (uint64_t)1 << LOAD_RELAXED(&segment->depth);
     }
     entry->size = (uint32_t)footprint;
     entry->accessed = usage_moment(usage, segment->now);
@@ -154,21 +189,23 @@ bool segment_reserve_slot(struct segment *segment) {
      * the segment will have when full. */
     uint64_t when_full = space_entries_when_full(segment);
     uint64_t entries = min_u64(2 * count, max_u64(when_full + when_full / 16, count + count / 4));
-    return replace_index(segment, entries + 1) ||
+    return segment_resize_index(segment, entries + 1) ||
            count < index_capacity(LOAD_RELAXED(&segment->index));
 }
 
 void segment_fit(struct segment *segment) {
-    uint64_t entries = max_u64(2 * segment_count(segment), segment->store->least_planned);
+    uint64_t entries = max_u64(2 * segment_count(segment), least_planned(segment));
     if (entries < segment->planned / 2)
-        replace_index(segment, entries);
+        segment_resize_index(segment, entries);
 }
 
 void segment_flush(struct segment *segment) {
     /* The blocks go to the flushed queue first so that the new index is built empty. Empty ones
      * are retired by that, but nothing in the old index points into them. */
+    if (segment_count(segment) && !segment->blocks.queues[QUEUE_FLUSHED].count)
+        segment->store->draining++;
     blocks_flush(&segment->blocks);
-    if (!replace_index(segment, segment->store->least_planned))
+    if (!segment_resize_index(segment, least_planned(segment)))
         index_clear(LOAD_RELAXED(&segment->index));
     segment->fresh = NO_ITEM;
 }
@@ -178,5 +215,7 @@ bool segment_drain(struct segment *segment, unsigned limit) {
     for (uint32_t head; count < limit && (head = blocks_head(&segment->blocks, QUEUE_FLUSHED));
          count++)
         decode_and_discard(segment, head, REMOVED_EXPLICIT);
+    if (count && !segment->blocks.queues[QUEUE_FLUSHED].count)
+        segment->store->draining--;
     return count > 0;
 }

@@ -15,14 +15,18 @@
 enum { DEMAND_SLOTS = 4096 };
 
 struct store {
-    struct segment *segments;
-    uint32_t segment_count;
+    struct segment **segments; /* those beyond the count are NULL, or empty since a merge */
+    _Atomic uint64_t layout;   /* the count of segments, and above it how often that has changed */
     enum policy policy;
     bool counts_entries; /* max_items is set, and the policy weighs every entry as 1 */
-    uint64_t least_planned;
     const struct hash_secret *secret;
     struct store_observer observer;
-    struct store *lender;
+    struct pool *pool;
+    struct store_settings settings;
+    _Atomic uint64_t planned_memory; /* what the number of segments is chosen for */
+    _Atomic uint64_t merges;
+    _Atomic uint32_t draining;   /* segments that hold flushed items */
+    pthread_mutex_t layout_lock; /* keeps a flush apart from a split or merge; taken first */
     _Alignas(CACHE_LINE) struct quota bytes;
     struct quota entries;
     _Atomic uint32_t settle_cursor;
@@ -38,19 +42,22 @@ struct segment {
     int64_t now;    /* the lock holder's */
     uint32_t fresh; /* the item last written, which is not evicted while there is another */
     uint32_t cleaner_cursor;
-    uint64_t next_cas;
+    uint32_t number;
+    _Atomic uint32_t
+        depth;           /* it holds one key in 2^depth: those with its number in that many bits */
+    uint64_t next_cas;   /* rises by 2^depth, so that no two segments give the same */
     uint64_t overhead;   /* bytes of index, sketch and part-filled blocks */
     uint64_t planned;    /* entries that the index and the sketch were sized for */
     uint64_t generation; /* rises when the index is replaced */
     uint64_t cleaned_blocks;
     _Atomic int64_t byte_lease, entry_lease; /* read without the lock by store_settle */
-    int64_t borrowed;                        /* of byte_lease, what the lender has been told */
     bool overdrawn;
     struct policy_state policy;
     struct wheel wheel;
 };
 
-bool segment_init(struct segment *segment, struct store *store, struct pool *pool, int64_t now);
+/* NULL if there is no memory. */
+struct segment *segment_create(struct store *store, uint32_t number, uint32_t depth, int64_t now);
 void segment_destroy(struct segment *segment);
 
 static inline void segment_lock(struct segment *segment, int64_t now) {
@@ -58,9 +65,24 @@ static inline void segment_lock(struct segment *segment, int64_t now) {
     segment->now = now;
 }
 
-static inline struct segment *segment_for(const struct store *store, uint64_t hash) {
-    return &store->segments[(hash >> 40) & (store->segment_count - 1)];
+/* The low half of `layout` is the count of segments. */
+#define LAYOUT_CHANGE ((uint64_t)1 << 32)
+
+/* This is linear hashing. With 5 segments, say, three bits of the hash give a number from 0 to 7.
+ * Segments 5 to 7 have not been split off yet, so their keys are still in 1 to 3. */
+static inline struct segment *segment_for(const struct store *store, uint64_t layout,
+                                          uint64_t hash) {
+    uint32_t count = (uint32_t)layout;
+    uint32_t mask = UINT32_MAX >> __builtin_clz(count);
+    uint32_t number = (uint32_t)(hash >> 40) & mask;
+    return store->segments[number < count ? number : number & mask >> 1];
 }
+
+/* Locks the segment that holds this hash, even if segments are being split or merged. */
+struct segment *segment_lock_for(struct store *store, uint64_t hash, int64_t now);
+
+/* Makes the CAS values that it assigns from now on exceed `floor`. */
+void segment_raise_cas(struct segment *segment, uint64_t floor);
 
 static inline struct item *segment_item(const struct segment *segment, uint32_t reference) {
     return blocks_item(&segment->blocks, reference);
@@ -120,6 +142,8 @@ bool segment_next_batch(const struct segment *segment, struct block_walk *walk, 
 
 /* Makes sure that the index has a slot for one more entry. */
 bool segment_reserve_slot(struct segment *segment);
+/* Replaces the index with one for that many entries. On failure nothing changes. */
+bool segment_resize_index(struct segment *segment, uint64_t entries);
 /* Shrinks an index that has become mostly empty. */
 void segment_fit(struct segment *segment);
 void segment_flush(struct segment *segment);

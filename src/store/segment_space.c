@@ -20,7 +20,7 @@ uint64_t space_charge(const struct segment *segment) {
 }
 
 static int64_t share_of(const struct segment *segment, const struct quota *quota) {
-    return max_i64(LOAD_RELAXED(&quota->limit), 0) / segment->store->segment_count;
+    return max_i64(LOAD_RELAXED(&quota->limit), 0) >> LOAD_RELAXED(&segment->depth);
 }
 
 uint64_t space_entries_when_full(const struct segment *segment) {
@@ -60,6 +60,17 @@ static bool free_without_evicting(struct segment *segment) {
            (cleaner_wanted(segment, CLEANER_TIGHT) && !epoch_backlogged() && cleaner_run(segment));
 }
 
+/* A store that cannot evict must not refuse a write while other segments still hold flushed items.
+ * The segment overdraws, and space_unlock repays that by discarding some of those. */
+static bool draw_on_flushed(struct segment *segment, int64_t wanted) {
+    struct store *store = segment->store;
+    if (store->policy != POLICY_NONE || !LOAD_RELAXED(&store->draining))
+        return false;
+    set_lease(&store->bytes, &segment->byte_lease, wanted);
+    segment->overdrawn = true;
+    return true;
+}
+
 bool space_available(struct segment *segment, int64_t bytes, int64_t entries) {
     struct store *store = segment->store;
     if (store->counts_entries && !extend(&store->entries, &segment->entry_lease,
@@ -68,7 +79,7 @@ bool space_available(struct segment *segment, int64_t bytes, int64_t entries) {
     while (!extend(&store->bytes, &segment->byte_lease, (int64_t)space_charge(segment) + bytes,
                    LEASE_STEP))
         if (!free_without_evicting(segment))
-            return false;
+            return draw_on_flushed(segment, (int64_t)space_charge(segment) + bytes);
     return true;
 }
 
@@ -106,11 +117,14 @@ static void return_leases(struct segment *segment, int64_t kept) {
     int64_t count = (int64_t)segment_count(segment);
     if (LOAD_RELAXED(&segment->entry_lease) > count)
         set_lease(&store->entries, &segment->entry_lease, count);
-    int64_t lease = LOAD_RELAXED(&segment->byte_lease);
-    if (store->lender && lease != segment->borrowed) {
-        store_change_memory(store->lender, segment->borrowed - lease);
-        segment->borrowed = lease;
-    }
+}
+
+void space_lease_exactly(struct segment *segment) {
+    struct store *store = segment->store;
+    bool in_use = segment->number < store_segment_count(store);
+    set_lease(&store->bytes, &segment->byte_lease, in_use ? (int64_t)space_charge(segment) : 0);
+    if (store->counts_entries)
+        set_lease(&store->entries, &segment->entry_lease, (int64_t)segment_count(segment));
 }
 
 static int64_t debt_of(const struct quota *quota) {
@@ -122,7 +136,7 @@ static struct segment *fullest_of_a_few(struct store *store, bool by_entries) {
     struct segment *fullest = NULL;
     int64_t most = -1;
     for (uint32_t i = 0; i < SETTLE_SAMPLE; i++) {
-        struct segment *segment = &store->segments[(first + i) % store->segment_count];
+        struct segment *segment = store->segments[(first + i) % store_segment_count(store)];
         int64_t lease = LOAD_RELAXED(by_entries ? &segment->entry_lease : &segment->byte_lease);
         if (lease > most) {
             most = lease;
@@ -171,11 +185,11 @@ static void settle(struct store *store, int64_t now, enum entry_change cause,
     for (int pass = 0; pass < 2; pass++) {
         for (bool gave = true; gave;) {
             gave = false;
-            for (uint32_t i = 0; i < store->segment_count; i++) {
+            for (uint32_t i = 0; i < store_segment_count(store); i++) {
                 if (!in_debt(store))
                     return;
-                gave |= collect_debt(&store->segments[i], now, cause,
-                                     pass && &store->segments[i] != writer);
+                gave |= collect_debt(store->segments[i], now, cause,
+                                     pass && store->segments[i] != writer);
             }
         }
     }

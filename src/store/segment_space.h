@@ -21,5 +21,7 @@ bool space_needed(struct segment *segment);
 bool space_available(struct segment *segment, int64_t bytes, int64_t entries);
 /* Cleans if the holes have outgrown their share. Returns whether it did. */
 bool space_tidy(struct segment *segment);
+/* Leases what it is charged, even if that puts the store in debt. */
+void space_lease_exactly(struct segment *segment);
 /* Returns what the segment no longer needs of its leases, unlocks it, and repays any overdraft. */
 void space_unlock(struct segment *segment);

@@ -1,7 +1,7 @@
 /* A bounded map from keys to entries: hashed segments, each with its own lock, index and queues.
  *
- * Reads take no lock. A write locks one segment, and no thread holds two. Every call but
- * store_create and store_usage must be made inside an epoch, and a writer should call
+ * Reads take no lock. A write locks one segment, and only a split or merge locks two. Every call
+ * but store_create and store_usage must be made inside an epoch, and a writer should call
  * epoch_throttle between writes. The store has no clock: callers pass the time in. */
 #pragma once
 #include "base/hash.h"
@@ -11,9 +11,10 @@ enum policy { POLICY_TINYLFU, POLICY_LRU, POLICY_NONE };
 enum { STORE_SEGMENTS_MAX = 4096 };
 
 struct store_settings {
-    uint64_t memory;    /* bytes */
+    uint64_t memory;    /* bytes: the first limit, and what the segments are planned for */
     uint64_t max_items; /* 0 for no limit */
     enum policy policy;
+    int64_t min_age;        /* milliseconds for which a client's write is safe from eviction */
     uint64_t segments;      /* a power of two, or 0 for automatic */
     uint64_t initial_items; /* that the index has room for at the start */
 };
@@ -36,11 +37,12 @@ struct store *store_create(const struct store_settings *settings, struct pool *p
 /* No other thread may be using it. The observer is not told. */
 void store_destroy(struct store *store);
 
-/* A key, with where it belongs. */
+/* A key, with where it belonged when it was probed. The store notices if that has changed. */
 struct probe {
     struct text key;
     uint64_t hash;
     struct segment *segment;
+    uint64_t layout;
 };
 
 /* Also starts fetching the key's bucket into the processor's cache. */
@@ -64,6 +66,7 @@ void store_note_miss(const struct probe *probe);
 /* One atomic read-modify-write: store_begin, then at most one put or remove, then store_end. */
 struct transaction {
     const struct probe *probe;
+    struct segment *segment;
     enum lookup lookup;
     struct entry old;
     _Atomic uint32_t *slot;
@@ -75,6 +78,7 @@ enum put_kind {
     PUT_AMEND,   /* the old value with other metadata; not an access, and no removal is announced */
     PUT_ACCESS,  /* as PUT_AMEND, but a read too */
     PUT_RESTORE, /* an entry from elsewhere: keeps `accessed` and `fetched`, and evicts nothing */
+    PUT_PINNED,  /* as PUT_RESTORE, but it is taken even if that passes the limits */
 };
 
 void store_begin(struct transaction *transaction, const struct probe *probe, int64_t now);
@@ -90,12 +94,14 @@ void store_flush(struct store *store, int64_t now);
 /* Runs under the segment's lock. Returns whether to remove the entry. */
 typedef bool store_visitor(void *context, const struct entry *entry);
 
+enum { STORE_SCAN_MOST = 384 }; /* entries that one call of store_scan visits */
 struct store_cursor {
     uint32_t segment, bucket;
-    uint64_t generation;
+    uint64_t generation, merges;
 };
 /* Visits a few hundred entries, and returns false when there are no more. From a zeroed cursor,
- * every entry present throughout is visited: once, or again if its index was resized meanwhile. */
+ * every entry present throughout is visited: once, or again if an index was resized or
+ * segments were split or merged meanwhile. */
 bool store_scan(struct store *store, struct store_cursor *cursor, int64_t now, store_visitor *visit,
                 void *context, enum entry_change cause);
 /* Visits the entries that may have this hash. */
@@ -111,18 +117,20 @@ enum { STORE_HEATS = 4 }; /* 0 is the hottest, and each entry has exactly one */
 bool store_maintain(struct store *store, uint32_t segment, int64_t now);
 uint32_t store_segment_count(const struct store *store);
 enum policy store_policy(const struct store *store);
+/* Splits one segment or merges two, if the store has outgrown their number or shrunk well below
+ * it. Returns whether it did. For the thread that calls store_maintain. */
+bool store_adjust_segments(struct store *store, int64_t now);
 /* Under this limit its segments' part-filled blocks would leave little for entries. */
 int64_t store_least_memory(const struct store *store);
-/* False if these settings call for so many more segments, or fewer, that a new store is better. */
-bool store_suits(const struct store *store, const struct store_settings *settings);
 
+/* Applies all but the limit on memory. Not concurrently with any other call. */
+void store_configure(struct store *store, const struct store_settings *settings);
+/* The memory that it can normally count on, whatever its limit is for the moment. */
+void store_plan_for(struct store *store, uint64_t memory);
 /* Lowering a limit evicts nothing until store_settle. */
-void store_change_memory(struct store *store, int64_t by);
-/* Not concurrently with any other call. */
-void store_set_rules(struct store *store, enum policy policy, uint64_t max_items);
-/* From now on, whatever `store` uses is taken off the limit of `lender`, which may be NULL. Not
- * concurrently with any other call. */
-void store_set_lender(struct store *store, struct store *lender);
+void store_set_limit(struct store *store, int64_t bytes);
+/* Only for a store whose settings have max_items. */
+void store_set_max_items(struct store *store, uint64_t max_items);
 /* Evicts until the store is within its limits, if its policy allows. It calls epoch_throttle. */
 void store_settle(struct store *store, int64_t now, enum entry_change cause);
 

@@ -143,7 +143,6 @@ def test_memory_cut_to_a_sliver_still_holds_entries(larder):
     server = larder(config="[server]\nmemory = 4096m\n")
     client = server.connect()
     client.fill("k", 20_000, 10)
-    assert client.ask("cache_memlimit 48").startswith(b"MEMLIMIT_ADJUST_FAILED too little")
     assert "reloaded" in server.reload("[server]\nmemory = 48m\n")
     assert client.set("new", "v") == b"STORED" and client.get("new") == b"v"
     assert client.stats()["curr_items"] == 20_001

@@ -1,7 +1,9 @@
 /* Any bytes as a snapshot, given a right checksum so that the fuzzer gets past it. */
 #include <stdlib.h>
 
+#include "catalog/reconfigure.h"
 #include "catalog/snapshot.h"
+#include "catalog/upkeep.h"
 #include "fuzz.h"
 #include "memory/reserve.h"
 #include "validator.h"

@@ -237,11 +237,15 @@ static void change_limits(struct model *model, uint32_t choice) {
     if (model->config.policy == POLICY_NONE)
         return;
     uint64_t memory = (2 + choice % 4) * MIB;
-    store_change_memory(model->store, (int64_t)memory - (int64_t)model->config.memory);
+    store_set_limit(model->store, (int64_t)memory);
     model->config.memory = memory;
     model->config.policy = choice & 4 ? POLICY_LRU : POLICY_TINYLFU;
     model->config.max_items = choice & 8 ? 0 : 1 + choice * choice / 32;
-    store_set_rules(model->store, model->config.policy, model->config.max_items);
+    model->config.segments = 1U << choice / 16 % 3;
+    store_configure(model->store, &model->config);
+    /* Some steps are left out, so that the count is not always a power of two. */
+    for (uint32_t steps = choice / 64; steps && store_adjust_segments(model->store, model->now);)
+        steps--;
     store_settle(model->store, model->now, REMOVED_SIZE);
 }
 

@@ -1,6 +1,8 @@
 #include "store_support.h"
 
 #include "catalog/memory_limits.h"
+#include "catalog/reconfigure.h"
+#include "catalog/upkeep.h"
 #include "memory/allocator.h"
 #include "memory/reserve.h"
 #include "validator.h"
@@ -63,7 +65,7 @@ static struct probe find(char key[KEY_MAX], const char *prefix, unsigned number,
 }
 
 static void leave(void) {
-    memory_limits_settle(catalog, now);
+    memory_limits_settle(&catalog->limits, now);
     epoch_leave();
     epoch_throttle();
 }

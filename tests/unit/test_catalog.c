@@ -47,12 +47,12 @@ END_TEST
 START_TEST(the_memory_limit_can_be_lowered_and_raised) {
     configure("[server]\nmemory = 32m\n");
     write_keys("k", 25000, 1000);
-    ck_assert_ptr_null(memory_limits_objection(catalog, 8 * MIB));
-    memory_limits_set_memory(catalog, 8 * MIB);
+    ck_assert_ptr_null(memory_limits_objection(catalog->config, 8 * MIB));
+    memory_limits_set_memory(&catalog->limits, 8 * MIB);
     pass_time(0);
     ck_assert_uint_le(usage().charged, 8 * MIB);
     ck_assert_uint_ge(usage().items, 6000);
-    memory_limits_set_memory(catalog, 64 * MIB);
+    memory_limits_set_memory(&catalog->limits, 64 * MIB);
     write_keys("k", 50000, 1000);
     ck_assert_uint_eq(held("k", 50000), 50000);
 }

@@ -19,7 +19,7 @@ START_TEST(a_stalled_reader_keeps_its_value_and_holds_writers_up_instead_of_memo
     write_keys("k", KEYS, LENGTH);
     struct entry seen;
     epoch_enter();
-    struct probe probe = store_probe(catalog->routes[0]->store, text_of("k1"));
+    struct probe probe = store_probe(catalog->routes.caches[0]->store, text_of("k1"));
     ck_assert_int_eq(store_read(&probe, now, true, &seen), LOOKUP_FOUND);
 
     pthread_t writer;

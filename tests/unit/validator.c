@@ -148,10 +148,10 @@ static const char *validate_segment(struct segment *segment) {
 const char *validate_store(struct store *store) {
     int64_t bytes = store->bytes.spare;
     int64_t entries = store->entries.spare;
-    for (uint32_t i = 0; i < store->segment_count; i++) {
-        CHECK(validate_segment(&store->segments[i]));
-        bytes += store->segments[i].byte_lease;
-        entries += store->segments[i].entry_lease;
+    for (uint32_t i = 0; i < store_segment_count(store); i++) {
+        CHECK(validate_segment(store->segments[i]));
+        bytes += store->segments[i]->byte_lease;
+        entries += store->segments[i]->entry_lease;
     }
     REQUIRE(bytes == store->bytes.limit && entries == store->entries.limit);
     return NULL;

@@ -1,0 +1,48 @@
+#include "catalog/upkeep.h"
+
+#include "catalog/move_entries.h"
+
+enum { UPKEEP_MICROSECONDS = 2000 };
+
+/* Returns false once every segment has been left with nothing to do. */
+static bool maintain_next(struct catalog *catalog, int64_t now) {
+    if (catalog->next_store >= catalog->store_count) {
+        catalog->next_store = 0;
+        return false;
+    }
+    struct store *store = catalog->stores[catalog->next_store].store;
+    if (catalog->next_segment >= store_segment_count(store)) {
+        catalog->next_segment = 0;
+        catalog->next_store++;
+    } else if (!store_maintain(store, catalog->next_segment, now)) {
+        catalog->next_segment++;
+    }
+    return true;
+}
+
+/* Returns whether it split or merged a segment. */
+static bool adjust_segments(struct catalog *catalog, int64_t now) {
+    for (size_t i = 0; i < catalog->store_count; i++)
+        if (store_adjust_segments(catalog->stores[i].store, now))
+            return true;
+    return false;
+}
+
+bool catalog_upkeep(struct catalog *catalog, int64_t now) {
+    int64_t until = clock_microseconds() + UPKEEP_MICROSECONDS;
+    bool resizing = true;
+    bool maintaining = true;
+    bool busy;
+    do {
+        epoch_enter();
+        /* Segments are merged before a limit falls further, or their overhead would fill it. */
+        resizing = resizing &&
+                   (adjust_segments(catalog, now) || memory_limits_step(&catalog->limits, now));
+        maintaining = (maintaining || resizing) && maintain_next(catalog, now);
+        busy = move_entries_relabel(catalog, now) || resizing || maintaining;
+        epoch_leave();
+        epoch_throttle();
+    } while (busy && clock_microseconds() < until);
+    epoch_collect();
+    return busy;
+}
