@@ -17,12 +17,17 @@ bool load_result_hold_value(struct entry *entry) {
     return entry->blob != NULL;
 }
 
+/* The upstream may shorten the time that an expired value stands in, and never lengthens it. */
+static uint32_t limit_grace(uint32_t grace, const struct upstream_reply *reply) {
+    if (!reply->has_stale_limit)
+        return grace;
+    return (uint32_t)min_i64(grace, max_i64(reply->stale_limit, 0));
+}
+
 static void read_reply(struct flight *flight, const struct upstream_reply *reply, int64_t now) {
     struct entry previous = flight->entry;
     struct entry *entry = &flight->entry;
-    int64_t grace = flight->call.source->settings->stale_if_error;
-    if (reply->has_stale_limit)
-        grace = min_i64(grace, max_i64(reply->stale_limit, 0));
+    uint32_t grace = (uint32_t)flight->call.source->settings->stale_if_error;
     if (reply->status == UPSTREAM_NOT_MODIFIED && previous.blob) {
         /* A 304 that gives no lifetime renews the one that the value came with. */
         bool renews =
@@ -35,7 +40,7 @@ static void read_reply(struct flight *flight, const struct upstream_reply *reply
                               ? clock_after(now, max_i64(previous.deadline - previous.written, 0))
                               : CLOCK_NEVER;
         if (!reply->has_stale_limit)
-            grace = min_i64(grace, previous.grace);
+            grace = previous.grace;
     } else {
         blob_release(previous.blob);
         *entry = (struct entry){.deadline = CLOCK_NEVER};
@@ -51,7 +56,7 @@ static void read_reply(struct flight *flight, const struct upstream_reply *reply
     flight->status = LOAD_FOUND;
     entry->value = (struct text){entry->blob->data, entry->blob->length};
     entry->accessed = now;
-    entry->grace = (uint32_t)grace;
+    entry->grace = limit_grace(grace, reply);
     if (reply->validator.length)
         entry->validator = reply->validator;
     if (reply->ttl != UPSTREAM_NO_TTL)
@@ -105,8 +110,8 @@ static void store_absence(struct key_update *update, const struct upstream_reply
 }
 
 /* The count in the entry spaces out refreshes, and lets the value stand in at load_wait. */
-static void count_failure(struct key_update *update, struct flight *flight, int64_t retry_after) {
-    struct entry entry = update->transaction.old;
+static void count_failure(struct key_update *update, struct flight *flight, struct entry entry,
+                          int64_t retry_after) {
     int64_t interval = update->cache->config->refresh_after_write;
     if (entry.failures < UINT8_MAX)
         entry.failures++;
@@ -121,26 +126,31 @@ static void count_failure(struct key_update *update, struct flight *flight, int6
 /* Returns whether the key is left with a value that can stand in, now or once it has expired. */
 static bool survive_failure(struct key_update *update, struct flight *flight,
                             const struct upstream_reply *reply) {
-    const struct entry *old = &update->transaction.old;
+    struct transaction *transaction = &update->transaction;
+    if (transaction->lookup == LOOKUP_MISSING)
+        return false;
     if (reply->status == UPSTREAM_WITHDRAWN) {
-        store_remove(&update->transaction, REMOVED_EXPLICIT);
+        store_remove(transaction, REMOVED_EXPLICIT);
         return false;
     }
-    if (update->transaction.lookup == LOOKUP_FOUND) {
-        bool has_grace = old->grace != 0;
-        if (has_grace || update->cache->config->refresh_after_write)
-            count_failure(update, flight, reply->retry_after);
-        return has_grace;
+    struct entry kept = transaction->old;
+    kept.grace = limit_grace(kept.grace, reply);
+    if (transaction->lookup == LOOKUP_FOUND) {
+        if (transaction->old.grace || update->cache->config->refresh_after_write)
+            count_failure(update, flight, kept, reply->retry_after);
+        return kept.grace != 0;
     }
-    if (update->transaction.lookup != LOOKUP_EXPIRED ||
-        !may_stand_in(update->cache, old, update->now))
+    if (!may_stand_in(update->cache, &kept, update->now)) {
+        store_remove(transaction, REMOVED_EXPIRED);
         return false;
-    flight->entry = *old;
+    }
+    flight->entry = kept;
     flight->stale = load_result_hold_value(&flight->entry);
     if (flight->stale)
         flight->status = LOAD_FOUND;
-    if (!old->failures)
-        count_failure(update, flight, reply->retry_after);
+    /* Rewriting the entry at every failure would tell nothing new. */
+    if (!kept.failures || kept.grace != transaction->old.grace)
+        count_failure(update, flight, kept, reply->retry_after);
     return true;
 }
 

@@ -36,7 +36,8 @@ struct upstream_reply {
     int64_t ttl;
     struct text validator; /* opaque to the loader, and at most VALIDATOR_MAX bytes */
     /* The most milliseconds past its expiry that the value may stand in for a failed load.
-     * A NOT_MODIFIED without a limit keeps the one that the value came with. */
+     * A NOT_MODIFIED without a limit keeps the one that the value came with. On a failure, it
+     * applies to the value that is already held. */
     bool has_stale_limit;
     int64_t stale_limit;
 

@@ -30,6 +30,55 @@ def test_sets_and_deletes_reach_the_upstream_even_for_a_key_not_cached(scene):
     assert written(scene) == [("DELETE", b""), ("PUT", b"v"), ("DELETE", b"")]
 
 
+def test_without_delete_through_a_delete_leaves_only_the_cache(scene):
+    scene.origin.script("/k", "from the origin")
+    client = scene.start(write_through="yes", delete_through="no")
+    assert client.delete("absent") and client.set("k", "v") and client.delete("k")
+    assert written(scene) == [("PUT", b"v")]
+    assert scene.cached("k") is None and client.get("k") == b"from the origin"
+
+
+def test_a_delete_that_stays_in_the_cache_waits_for_earlier_writes_of_its_key(text_scene):
+    gate = text_scene.origin.gate()
+    text_scene.origin.script("/k", Reply(status=204, gate=gate), method="PUT")
+    writer = text_scene.start("-t", 1, write_through="yes", delete_through="no").client
+    writer.send("set k 0 0 1\r\nv\r\n")
+    gate.wait_for()
+    deleter = text_scene.server.connect()
+    deleter.send("mn\r\ndelete k\r\n")
+    assert deleter.line() == b"MN"
+    gate.open()
+    assert (writer.line(), deleter.line()) == (b"STORED", b"DELETED")
+    assert text_scene.cached("k") is None and written(text_scene) == [("PUT", b"v")]
+
+
+def test_a_delete_that_stays_in_the_cache_beats_a_load_begun_before_it(text_scene):
+    gate = text_scene.origin.gate()
+    text_scene.origin.script("/k", Reply("outdated", gate=gate))
+    client = text_scene.start(write_through="yes", delete_through="no")
+    reader = text_scene.waiting_for("k")
+    assert client.delete("k")
+    gate.open()
+    assert reader.answers("k") == [b"outdated"] and text_scene.cached("k") is None
+
+
+def test_writes_keep_their_order_while_their_connections_are_replaced(text_scene):
+    gate = text_scene.origin.gate()
+    text_scene.origin.script("/k", Reply(status=204, gate=gate), Reply(status=204), method="PUT")
+    first = text_scene.start("-t", 1, write_through="yes").client
+    first.send("set k 0 0 1\r\na\r\n")
+    gate.wait_for()
+    assert "reloaded" in text_scene.server.reload()
+    second = text_scene.server.connect()
+    second.send("mn\r\nappend k 0 0 1\r\nb\r\n")
+    assert second.line() == b"MN" and text_scene.text.set("other", "v") == b"STORED"
+    assert text_scene.origin.count("/k") == 1
+    gate.open()
+    assert first.line() == second.line() == b"STORED"
+    assert [(request.body, request.connection) for request in text_scene.origin.seen("/k")] == [
+        (b"a", 1), (b"ab", 2)]
+
+
 def test_a_failed_write_is_an_error_and_the_key_leaves_the_cache(scene):
     scene.origin.script("/k", Reply(status=204), Reply(status=500), Reply(status=204), method="PUT")
     scene.origin.script("/k", Reply(status=500), method="DELETE")

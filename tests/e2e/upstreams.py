@@ -125,6 +125,7 @@ class Nginx(Server):
                     client_max_body_size 0;
                     root {self.folder}/lasting;
                     location / {{ dav_methods PUT DELETE; error_page 404 = @expiring; }}
+                    location /data/broken {{ return 500; }}
                     location @expiring {{
                         root {self.folder}/expiring; dav_methods DELETE; expires {TTL}s;
                     }}
