@@ -27,7 +27,7 @@ PACKAGES += $(2)
 DEFINES += -DHAVE_$(1)
 endif
 endef
-$(eval $(call optional,CURL,libcurl))
+$(eval $(call optional,CURL,libcurl zlib))
 $(eval $(call optional,HIREDIS,hiredis))
 $(eval $(call optional,LIBPQ,libpq))
 $(eval $(call optional,URING,liburing))

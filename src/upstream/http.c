@@ -2,8 +2,7 @@
  *
  * A submitted request waits in the queue until the end of the loop's turn, and then until the
  * host's addresses are known and a transfer is free. There are at most `limit` transfers, each
- * standing for one kept-alive connection. libcurl itself repeats a load that met a connection
- * which the origin had closed. Transfers that a burst left behind are freed once they have stood
+ * with one kept-alive connection. Transfers that a burst left behind are freed once they have stood
  * unused. */
 #include "upstream/drivers.h"
 
@@ -50,14 +49,28 @@ static void put_back(struct http_client *client, struct http_transfer *transfer)
         event_active(client->dispatch, 0, 0);
 }
 
-static void finish(struct http_client *client, CURL *easy, CURLcode result) {
+static bool attach(struct http_client *client, struct http_transfer *transfer) {
+    return libcurl.multi_add_handle(client->multi, transfer->connection.easy) == CURLM_OK;
+}
+
+static void detach(struct http_client *client, struct http_transfer *transfer) {
+    http_connection_note_idle(&transfer->connection);
+    libcurl.multi_remove_handle(client->multi, transfer->connection.easy);
+}
+
+static void finish_exchange(struct http_client *client, CURL *easy, CURLcode result) {
     char *private = NULL;
     libcurl.easy_getinfo(easy, CURLINFO_PRIVATE, &private);
     struct http_transfer *transfer = (struct http_transfer *)private;
-    struct upstream_reply reply = http_transfer_reply(transfer, result);
-    libcurl.multi_remove_handle(client->multi, easy);
+    detach(client, transfer);
     if (result == CURLE_COULDNT_CONNECT)
         resolver_doubt(&client->resolver);
+    struct upstream_reply reply;
+    if (http_transfer_continue(transfer, result, &reply)) {
+        if (attach(client, transfer))
+            return;
+        reply = reply_of(UPSTREAM_REFUSED, CAUSE_NO_MEMORY);
+    }
     answer(transfer->request->driver_state, &reply);
     put_back(client, transfer);
 }
@@ -67,7 +80,7 @@ static void drive(struct http_client *client, curl_socket_t socket, int readines
     libcurl.multi_socket_action(client->multi, socket, readiness, &count);
     for (CURLMsg *message; (message = libcurl.multi_info_read(client->multi, &count));)
         if (message->msg == CURLMSG_DONE)
-            finish(client, message->easy_handle, message->data.result);
+            finish_exchange(client, message->easy_handle, message->data.result);
 }
 
 static void on_ready(evutil_socket_t socket, short events, void *context) {
@@ -123,35 +136,19 @@ static void keep_transfers(struct http_client *client, size_t count) {
         http_transfer_destroy(CONTAINER_OF(list_pop(&client->spares), struct http_transfer, link));
 }
 
-static void close_multi(struct http_client *client) {
-    keep_transfers(client, 0);
-    if (client->multi)
-        libcurl.multi_cleanup(client->multi);
-    client->multi = NULL;
-    if (client->timer)
-        event_del(client->timer);
-}
-
-/* Bounds the connections kept, and looks again later while there are more than a few. */
-static void note_transfer_count(struct http_client *client) {
+static void plan_trim(struct http_client *client) {
     struct timeval delay = clock_timeval(TRIM_MILLISECONDS);
-    libcurl.multi_setopt(client->multi, CURLMOPT_MAXCONNECTS, (long)client->transfers);
     if (client->transfers > TRANSFERS_KEPT && !evtimer_pending(client->trim, NULL))
         event_add(client->trim, &delay);
 }
 
-/* libcurl closes surplus connections only as transfers end, so an idle client starts afresh. */
 static void on_trim(evutil_socket_t socket UNUSED, short events UNUSED, void *context) {
     struct http_client *client = context;
     size_t needed = max_u64(client->most_busy, TRANSFERS_KEPT);
     client->most_busy = client->busy;
-    if (!client->busy && needed <= client->transfers / 2) {
-        close_multi(client);
-        return;
-    }
     if (needed <= client->transfers / 2)
-        keep_transfers(client, needed);
-    note_transfer_count(client);
+        keep_transfers(client, client->busy ? needed : 0);
+    plan_trim(client);
 }
 
 static struct http_transfer *take_transfer(struct http_client *client) {
@@ -160,12 +157,13 @@ static struct http_transfer *take_transfer(struct http_client *client) {
         transfer = CONTAINER_OF(client->spares.previous, struct http_transfer, link);
         list_remove(&transfer->link);
     } else {
-        if (client->multi || open_multi(client))
-            transfer = http_transfer_create(&client->origin);
+        const struct resolver *resolver = &client->resolver;
+        transfer =
+            http_transfer_create(&client->origin, resolver->literal ? NULL : &resolver->addresses);
         if (!transfer)
             return NULL;
         client->transfers++;
-        note_transfer_count(client);
+        plan_trim(client);
     }
     client->most_busy = max_u64(client->most_busy, ++client->busy);
     return transfer;
@@ -173,13 +171,11 @@ static struct http_transfer *take_transfer(struct http_client *client) {
 
 /* Returns NULL, or why the call is refused. */
 static const char *start(struct http_client *client, struct call *call) {
-    const struct resolver *resolver = &client->resolver;
     struct http_transfer *transfer = take_transfer(client);
     if (!transfer)
         return CAUSE_NO_MEMORY;
-    const char *refusal = http_transfer_begin(transfer, call->request,
-                                              resolver->literal ? NULL : &resolver->addresses);
-    if (!refusal && libcurl.multi_add_handle(client->multi, transfer->easy) != CURLM_OK)
+    const char *refusal = http_transfer_begin(transfer, call->request);
+    if (!refusal && !attach(client, transfer))
         refusal = CAUSE_NO_MEMORY;
     if (refusal)
         put_back(client, transfer);
@@ -199,6 +195,7 @@ static void on_dispatch(evutil_socket_t socket UNUSED, short events UNUSED, void
         struct upstream_reply reply = status == RESOLVER_FAILED
                                           ? reply_of(UPSTREAM_FAILED, client->resolver.error.text)
                                           : reply_of(UPSTREAM_REFUSED, start(client, call));
+        reply.unreachable = status == RESOLVER_FAILED;
         if (reply.cause)
             answer(call, &reply);
     }
@@ -222,7 +219,7 @@ static void http_cancel(struct upstream_client *handle, struct upstream_request 
     struct call *call = request->driver_state;
     list_remove(&call->link);
     if (call->transfer) {
-        libcurl.multi_remove_handle(client->multi, call->transfer->easy);
+        detach(client, call->transfer);
         put_back(client, call->transfer);
     }
     free(call);
@@ -231,7 +228,9 @@ static void http_cancel(struct upstream_client *handle, struct upstream_request 
 static void http_close(struct upstream_client *handle) {
     struct http_client *client = (struct http_client *)handle;
     INVARIANT(!client->busy && list_empty(&client->queue));
-    close_multi(client);
+    keep_transfers(client, 0);
+    if (client->multi)
+        libcurl.multi_cleanup(client->multi);
     resolver_destroy(&client->resolver);
     struct event *events[] = {client->dispatch, client->timer, client->trim};
     for (size_t i = 0; i < COUNT_OF(events); i++)
@@ -254,7 +253,7 @@ static struct upstream_client *http_open(struct event_base *base,
     client->dispatch = event_new(base, -1, 0, on_dispatch, client);
     client->timer = evtimer_new(base, on_timer, client);
     client->trim = evtimer_new(base, on_trim, client);
-    if (!client->dispatch || !client->timer || !client->trim ||
+    if (!client->dispatch || !client->timer || !client->trim || !open_multi(client) ||
         !http_origin_init(&client->origin, config, &error)) {
         http_close((struct upstream_client *)client);
         return NULL;

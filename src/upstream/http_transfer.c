@@ -1,299 +1,295 @@
 #include "upstream/drivers.h"
 
 #ifdef HAVE_CURL
-#include <ctype.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <strings.h>
 
-#include "memory/reserve.h"
+#include "base/clock.h"
+#include "upstream/http_target.h"
 #include "upstream/http_transfer.h"
 
 /* An unwanted body is read to keep the connection, up to this size. */
 #define DISCARD_MAX (64 * KIB)
-#define SET(option, value)                                                                         \
-    (libcurl.easy_setopt(transfer->easy, CURLOPT_##option, value) == CURLE_OK)
+#define SET(option, value) LIBCURL_SET(transfer->connection.easy, option, value)
 
-static bool header_is(const char *line, const char *name) {
-    return strncasecmp(line, name, strlen(name)) == 0 && line[strlen(name)] == ':';
-}
-
-/* The error gives the line's number alone, as it may hold a token. */
-static bool check_header(const char *line, size_t number, struct error *error) {
-    const char *at = line;
-    while (isalnum((unsigned char)*at) || (*at && strchr("!#$%&'*+-.^_`|~", *at)))
-        at++;
-    if (at == line || *at != ':')
-        return error_set(error, "header %zu must have the form Name: value", number);
-    for (; *at; at++)
-        if (iscntrl((unsigned char)*at) && *at != '\t')
-            return error_set(error, "header %zu holds a control character", number);
-    if (header_is(line, "Content-Length") || header_is(line, "Transfer-Encoding"))
-        return error_set(error, "header %zu sets the body's framing, which is larder's to set",
-                         number);
-    return true;
-}
-
-static bool append(struct curl_slist **list, const char *line) {
-    struct curl_slist *longer = libcurl.slist_append(*list, line);
-    if (longer)
-        *list = longer;
-    return longer != NULL;
-}
-
-static bool build_headers(struct http_origin *origin, struct error *error) {
-    const struct string_list *lines = &origin->config->headers;
-    bool typed = false;
-    bool built = true;
-    for (size_t i = 0; i < lines->count; i++) {
-        const char *line = lines->items[i];
-        if (!check_header(line, i + 1, error))
-            return false;
-        typed |= header_is(line, "Content-Type");
-        built = built && append(&origin->headers, line) && append(&origin->write_headers, line);
-    }
-    /* An empty Expect saves the round trip for "100 Continue". */
-    built = built && append(&origin->write_headers, "Expect:") &&
-            (typed || append(&origin->write_headers, "Content-Type: application/octet-stream"));
-    return built || error_set(error, CAUSE_NO_MEMORY);
-}
-
-static bool check_path(const char *template, struct error *error) {
-    char target[HTTP_TARGET_SIZE];
-    struct upstream_request sample = {.key = text_of("k"), .id = text_of("k")};
-    if (!url_check_template(template, error))
-        return false;
-    return !http_target(target, template, &sample) ||
-           error_set(error, "upstream: the URL's path may not have . or .. segments");
-}
-
-bool http_origin_init(struct http_origin *origin, const struct cache_config *config,
-                      struct error *error) {
-    struct url *url = &origin->url;
-    origin->config = config;
-    origin->secure = strncasecmp(config->upstream, "https:", strlen("https:")) == 0;
-    if (!url_parse(url, config->upstream, origin->secure ? 443 : 80, error) ||
-        !check_path(url->path, error))
-        return false;
-    bool bracketed = strchr(url->host, ':') != NULL;
-    snprintf(origin->root, sizeof origin->root, "%s://%s%s%s:%u", origin->secure ? "https" : "http",
-             bracketed ? "[" : "", url->host, bracketed ? "]" : "", url->port);
-    return build_headers(origin, error);
-}
-
-void http_origin_destroy(struct http_origin *origin) {
-    libcurl.slist_free_all(origin->headers);
-    libcurl.slist_free_all(origin->write_headers);
-}
-
-static bool wants_body(const struct http_transfer *transfer) {
-    return transfer->method == UPSTREAM_LOAD && transfer->head.status == 200;
-}
-
-static bool make_room(struct http_transfer *transfer, uint64_t needed) {
-    uint64_t limit = transfer->origin->config->max_load_size;
-    struct blob *body = transfer->body;
-    if (needed > limit)
-        transfer->refusal = CAUSE_TOO_LARGE;
-    else if (!body)
-        transfer->body = blob_create(needed, NULL);
-    else if (needed > body->length &&
-             !blob_resize(body, min_u64(max_u64(needed, body->length + body->length / 2), limit),
-                          NULL))
-        transfer->refusal = CAUSE_NO_MEMORY;
-    if (!transfer->body && !transfer->refusal)
-        transfer->refusal = CAUSE_NO_MEMORY;
-    return !transfer->refusal;
-}
-
-static size_t on_header(char *data, size_t size UNUSED, size_t length, void *context) {
-    struct http_transfer *transfer = context;
-    struct http_head *head = &transfer->head;
-    http_head_add(head, (struct text){data, length});
-    bool sized = head->complete && wants_body(transfer) && head->content_length >= 0;
-    return !sized || make_room(transfer, (uint64_t)head->content_length) ? length : 0;
-}
-
-static size_t on_body(char *data, size_t size UNUSED, size_t length, void *context) {
-    struct http_transfer *transfer = context;
-    size_t offset = transfer->received;
-    transfer->received += length;
-    if (!wants_body(transfer))
-        return transfer->received <= DISCARD_MAX ? length : 0;
-    if (!make_room(transfer, transfer->received))
-        return 0;
-    blob_fill(transfer->body, offset, data, length);
-    return length;
-}
-
-/* A write must not go out twice: the first copy might be carried out after a later write. */
-static int on_sending(void *context, char *remote UNUSED, char *local UNUSED,
-                      int remote_port UNUSED, int local_port UNUSED) {
-    struct http_transfer *transfer = context;
-    bool again = transfer->sent;
-    transfer->sent = true;
-    return again && transfer->method != UPSTREAM_LOAD ? CURL_PREREQFUNC_ABORT : CURL_PREREQFUNC_OK;
-}
-
-/* The system's folder of certificates is read as needed; its bundle would be parsed whole, on the
- * worker's thread, and then held in memory. */
-static bool set_trust(struct http_transfer *transfer) {
-    const char *ca_file = transfer->origin->config->ca_file;
-    if (!SET(SSL_VERIFYPEER, 1L) || !SET(SSL_VERIFYHOST, 2L))
-        return false;
-    if (ca_file)
-        return SET(CAINFO, ca_file) && SET(CAPATH, NULL);
-    return !libcurl.version_info(CURLVERSION_NOW)->capath || SET(CAINFO, NULL);
-}
-
-static bool set_fixed_options(struct http_transfer *transfer) {
-    const struct url *url = &transfer->origin->url;
-    if (url->has_credentials && !(SET(USERNAME, url->user) && SET(PASSWORD, url->password)))
-        return false;
-    if (transfer->origin->secure && !set_trust(transfer))
-        return false;
-    return SET(PRIVATE, transfer) && SET(ERRORBUFFER, transfer->cause) &&
-           SET(PREREQFUNCTION, on_sending) && SET(PREREQDATA, transfer) &&
-           SET(HEADERFUNCTION, on_header) && SET(HEADERDATA, transfer) &&
-           SET(WRITEFUNCTION, on_body) && SET(WRITEDATA, transfer) && SET(NOSIGNAL, 1L) &&
-           SET(PROXY, "") && SET(NOPROXY, "") && SET(FOLLOWLOCATION, 0L) && SET(PATH_AS_IS, 1L) &&
-           SET(HTTP_VERSION, (long)CURL_HTTP_VERSION_1_1) && SET(TCP_KEEPALIVE, 1L) &&
-           SET(USERAGENT, "larder/" LARDER_VERSION);
-}
-
-/* What libcurl and OpenSSL hold for a handle and its connection. */
-static size_t footprint_of(const struct http_origin *origin) {
-    return (origin->secure ? 64 : 32) * KIB;
-}
-
-struct http_transfer *http_transfer_create(const struct http_origin *origin) {
+struct http_transfer *http_transfer_create(const struct http_origin *origin,
+                                           const struct addresses *addresses) {
     struct http_transfer *transfer = calloc(1, sizeof *transfer);
     if (!transfer)
         return NULL;
-    reserve_charge(footprint_of(origin));
     list_init(&transfer->link);
-    transfer->origin = origin;
-    transfer->easy = libcurl.easy_init();
-    if (transfer->easy && set_fixed_options(transfer))
+    if (http_connection_init(&transfer->connection, origin, addresses))
         return transfer;
     http_transfer_destroy(transfer);
     return NULL;
 }
 
 void http_transfer_destroy(struct http_transfer *transfer) {
-    libcurl.easy_cleanup(transfer->easy);
-    libcurl.slist_free_all(transfer->addresses);
-    reserve_release(footprint_of(transfer->origin));
+    http_connection_destroy(&transfer->connection);
     free(transfer);
 }
 
-/* With the host in its cache, libcurl never starts the thread that it would join on removal. */
-static bool set_addresses(struct http_transfer *transfer, const struct addresses *addresses) {
-    const struct url *url = &transfer->origin->url;
-    char entry[sizeof url->host + sizeof *addresses + 64];
-    char *end = text_put(entry, text_of(url->host));
-    *end++ = ':';
-    end = text_put_u64(end, url->port);
-    for (size_t i = 0; i < addresses->count; i++) {
-        const char *address = addresses->items[i];
-        bool bracketed = strchr(address, ':') != NULL;
-        end = stpcpy(stpcpy(end, i ? "," : ":"), bracketed ? "[" : "");
-        end = stpcpy(mempcpy(end, address, strcspn(address, "%")), bracketed ? "]" : "");
-    }
-    libcurl.slist_free_all(transfer->addresses);
-    transfer->addresses = libcurl.slist_append(NULL, entry);
-    return SET(RESOLVE, transfer->addresses) && transfer->addresses;
+static bool is_load(const struct http_transfer *transfer) {
+    return transfer->request->operation == UPSTREAM_LOAD;
 }
 
-static bool set_method(struct http_transfer *transfer, const struct upstream_request *request) {
-    enum upstream_operation before = transfer->method;
-    transfer->method = request->operation;
-    if (request->operation == UPSTREAM_WRITE)
-        return SET(POSTFIELDSIZE_LARGE, (curl_off_t)request->value->length) &&
-               SET(POSTFIELDS, request->value->data) && SET(CUSTOMREQUEST, "PUT");
-    if (request->operation == UPSTREAM_DELETE)
-        return SET(HTTPGET, 1L) && SET(CUSTOMREQUEST, "DELETE");
-    return before == UPSTREAM_LOAD || (SET(HTTPGET, 1L) && SET(CUSTOMREQUEST, NULL));
+static bool wants_body(const struct http_transfer *transfer) {
+    return is_load(transfer) && http_outcome(transfer->head.status, UPSTREAM_LOAD) == UPSTREAM_OK;
+}
+
+/* A 204 or 304 has no body. If the origin sent one all the same, it would pass for the next reply.
+ */
+static bool may_send_stray_body(const struct http_head *head) {
+    bool announces_body = head->content_length > 0 || head->has_transfer_encoding;
+    return (head->status == 204 || head->status == 304) && announces_body;
+}
+
+/* Returns whether to read on. libcurl closes the connection if not. */
+static bool accept_head(struct http_transfer *transfer) {
+    const struct http_head *head = &transfer->head;
+    if (head->ambiguous_length || may_send_stray_body(head)) {
+        transfer->hung_up = true;
+        return false;
+    }
+    uint64_t limit = transfer->connection.origin->config->max_load_size;
+    return !wants_body(transfer) ||
+           http_body_begin(&transfer->body, head, limit, transfer->request->claim);
+}
+
+static size_t on_header(char *data, size_t size UNUSED, size_t length, void *context) {
+    struct http_transfer *transfer = context;
+    if (transfer->head.complete) /* a trailer */
+        return length;
+    http_head_add(&transfer->head, (struct text){data, length});
+    return !transfer->head.complete || accept_head(transfer) ? length : 0;
+}
+
+static size_t on_body(char *data, size_t size UNUSED, size_t length, void *context) {
+    struct http_transfer *transfer = context;
+    if (!transfer->head.complete)
+        return 0;
+    if (wants_body(transfer))
+        return http_body_add(&transfer->body, (struct text){data, length}) ? length : 0;
+    transfer->discarded += length;
+    transfer->hung_up = transfer->discarded > DISCARD_MAX;
+    return transfer->hung_up ? 0 : length;
 }
 
 /* The conditions are chained in front of the shared list, which libcurl only reads. */
-static bool set_headers(struct http_transfer *transfer, const struct upstream_request *request) {
-    if (request->operation == UPSTREAM_WRITE)
-        return SET(HTTPHEADER, transfer->origin->write_headers);
-    struct curl_slist *headers = transfer->origin->headers;
-    size_t count = request->operation == UPSTREAM_LOAD
-                       ? http_conditions(request->validator, transfer->condition_lines)
-                       : 0;
+static struct curl_slist *headers_of_load(struct http_transfer *transfer) {
+    struct curl_slist *headers = transfer->connection.origin->headers;
+    if (!transfer->conditional)
+        return headers;
+    size_t count = http_conditions(transfer->request->validator, transfer->condition_lines);
     while (count--) {
         transfer->conditions[count] =
             (struct curl_slist){transfer->condition_lines[count], headers};
         headers = &transfer->conditions[count];
     }
-    return SET(HTTPHEADER, headers);
+    return headers;
 }
 
-const char *http_transfer_begin(struct http_transfer *transfer, struct upstream_request *request,
-                                const struct addresses *addresses) {
-    const struct http_origin *origin = transfer->origin;
+static bool set_method_and_headers(struct http_transfer *transfer) {
+    const struct http_origin *origin = transfer->connection.origin;
+    const struct upstream_request *request = transfer->request;
+    if (request->operation == UPSTREAM_WRITE)
+        return SET(POSTFIELDSIZE_LARGE, (curl_off_t)request->value->length) &&
+               SET(POSTFIELDS, request->value->data) && SET(CUSTOMREQUEST, "PUT") &&
+               SET(HTTPHEADER, origin->write_headers);
+    if (request->operation == UPSTREAM_DELETE)
+        return SET(CUSTOMREQUEST, "DELETE") && SET(HTTPHEADER, origin->headers);
+    return SET(HTTPHEADER, headers_of_load(transfer));
+}
+
+static bool set_options(struct http_transfer *transfer, const char *url) {
+    return http_connection_prepare(&transfer->connection, !is_load(transfer)) && SET(URL, url) &&
+           SET(PATH_AS_IS, 1L) && set_method_and_headers(transfer) &&
+           SET(USERAGENT, "larder/" LARDER_VERSION) && SET(PRIVATE, transfer) &&
+           SET(HEADERFUNCTION, on_header) && SET(HEADERDATA, transfer) &&
+           SET(WRITEFUNCTION, on_body) && SET(WRITEDATA, transfer) &&
+           SET(HTTP_CONTENT_DECODING, 0L);
+}
+
+/* Returns NULL, or why the request is refused. */
+static const char *begin_exchange(struct http_transfer *transfer) {
+    const struct http_origin *origin = transfer->connection.origin;
     char url[sizeof origin->root + HTTP_TARGET_SIZE];
-    const char *refusal = http_target(stpcpy(url, origin->root), origin->url.path, request);
+    char *target = stpcpy(url, origin->root);
+    const char *refusal = http_target(target, origin->url.path, transfer->request);
     if (refusal)
         return refusal;
-    if (!SET(URL, url) || !set_method(transfer, request) || !set_headers(transfer, request) ||
-        (addresses && !set_addresses(transfer, addresses)))
+    if (!set_options(transfer, transfer->redirected_url ? transfer->redirected_url : url))
         return CAUSE_NO_MEMORY;
-    transfer->request = request;
-    transfer->sent = false;
-    transfer->received = 0;
-    transfer->refusal = NULL;
-    transfer->cause[0] = '\0';
+    transfer->began = clock_now();
+    transfer->discarded = 0;
+    transfer->hung_up = false;
     http_head_init(&transfer->head);
+    http_body_clear(&transfer->body);
     return NULL;
 }
 
-static struct upstream_reply loaded_reply(struct http_transfer *transfer,
-                                          enum upstream_status status) {
-    struct upstream_reply reply = reply_of(status, NULL);
-    reply.ttl = http_head_ttl(&transfer->head);
-    reply.validator = http_head_validator(&transfer->head, transfer->validator);
-    if (status == UPSTREAM_NOT_MODIFIED) {
-        if (!reply.validator.length)
-            reply.validator = transfer->request->validator;
-        return reply;
+const char *http_transfer_begin(struct http_transfer *transfer, struct upstream_request *request) {
+    transfer->request = request;
+    transfer->conditional = request->validator.length > 0;
+    transfer->switched_trust = false;
+    transfer->redirects = 0;
+    transfer->ttl = UPSTREAM_NO_TTL;
+    transfer->stale_limit = HTTP_NO_STALE_LIMIT;
+    transfer->remark = "";
+    return begin_exchange(transfer);
+}
+
+/* A value lives no longer than any reply on the way to it allows. */
+static void tighten_lifetime(struct http_transfer *transfer) {
+    int64_t ttl = http_ttl(&transfer->head, clock_wall(), clock_now() - transfer->began);
+    if (transfer->ttl == UPSTREAM_NO_TTL)
+        transfer->ttl = ttl;
+    else if (ttl != UPSTREAM_NO_TTL)
+        transfer->ttl = min_i64(transfer->ttl, ttl);
+    transfer->stale_limit = min_i64(transfer->stale_limit, http_stale_limit(&transfer->head));
+}
+
+static bool follow_redirect(struct http_transfer *transfer) {
+    const struct http_connection *connection = &transfer->connection;
+    if (transfer->redirects >= connection->origin->config->max_redirects) {
+        transfer->remark = ", a redirect beyond max_redirects";
+        return false;
     }
-    if (!make_room(transfer, transfer->received))
-        return reply_of(UPSTREAM_REFUSED, transfer->refusal);
-    reply.value = transfer->body;
-    if (reply.value->length > transfer->received &&
-        !blob_resize(reply.value, transfer->received, NULL))
-        reply.value->length = transfer->received;
+    char *from = NULL;
+    char *location = NULL;
+    libcurl.easy_getinfo(connection->easy, CURLINFO_EFFECTIVE_URL, &from);
+    libcurl.easy_getinfo(connection->easy, CURLINFO_REDIRECT_URL, &location);
+    char *url = from && location ? http_origin_locate(connection->origin, from, location) : NULL;
+    if (!url) {
+        transfer->remark = ", a redirect to no URL on the same scheme, host and port";
+        return false;
+    }
+    free(transfer->redirected_url);
+    transfer->redirected_url = url;
+    transfer->redirects++;
+    transfer->conditional = false; /* a validator says nothing about another URL */
+    tighten_lifetime(transfer);
+    return true;
+}
+
+/* Whether the reply is what a kept connection had left over, and no answer to this request. A 408
+ * says that the origin gave up waiting for one, so even a write has not been carried out. */
+static bool was_out_of_step(const struct http_transfer *transfer) {
+    if (!transfer->connection.reused)
+        return false;
+    if (transfer->head.status == 408)
+        return true;
+    return !transfer->head.status && http_connection_may_repeat(&transfer->connection);
+}
+
+static bool is_answered(const struct http_transfer *transfer, CURLcode result) {
+    const struct http_head *head = &transfer->head;
+    return (result == CURLE_OK || transfer->hung_up) && head->complete && !head->ambiguous_length;
+}
+
+/* Returns whether a further exchange is needed, and if so sets what must differ in it. */
+static bool plan_further_exchange(struct http_transfer *transfer, CURLcode result) {
+    struct http_connection *connection = &transfer->connection;
+    const struct http_head *head = &transfer->head;
+    if (result == CURLE_PEER_FAILED_VERIFICATION) {
+        if (transfer->switched_trust || !http_connection_may_repeat(connection))
+            return false;
+        transfer->switched_trust = true;
+        return http_connection_switch_trust(connection);
+    }
+    if (was_out_of_step(transfer)) {
+        connection->distrusted = true;
+        return true;
+    }
+    if (!is_load(transfer) || !is_answered(transfer, result))
+        return false;
+    if (head->status == 304 && transfer->conditional) {
+        transfer->conditional = http_confirms(head, transfer->request->validator);
+        return !transfer->conditional;
+    }
+    return http_is_redirect(head->status) && follow_redirect(transfer);
+}
+
+static const char *why_unanswered(const struct http_transfer *transfer, CURLcode result) {
+    if (transfer->head.ambiguous_length)
+        return CAUSE_RUBBISH;
+    if (result == CURLE_ABORTED_BY_CALLBACK)
+        return "the upstream closed the connection";
+    if (result == CURLE_OK)
+        return "the reply ended inside its header";
+    const char *error = transfer->connection.error;
+    return error[0] ? error : libcurl.easy_strerror(result);
+}
+
+static struct upstream_reply unanswered_reply(const struct http_transfer *transfer,
+                                              CURLcode result) {
+    struct upstream_reply reply = reply_of(UPSTREAM_FAILED, why_unanswered(transfer, result));
+    reply.unreachable = !transfer->connection.connected;
     return reply;
 }
 
-struct upstream_reply http_transfer_reply(struct http_transfer *transfer, CURLcode result) {
-    if (transfer->refusal)
-        return reply_of(UPSTREAM_REFUSED, transfer->refusal);
-    if (result == CURLE_ABORTED_BY_CALLBACK)
-        return reply_of(UPSTREAM_FAILED, "the upstream closed the connection");
-    bool gave_up_on_body = result == CURLE_WRITE_ERROR && !wants_body(transfer);
-    if (result != CURLE_OK && !gave_up_on_body)
-        return reply_of(UPSTREAM_FAILED,
-                        transfer->cause[0] ? transfer->cause : libcurl.easy_strerror(result));
-    if (!transfer->head.complete)
-        return reply_of(UPSTREAM_FAILED, "the reply ended inside its header");
-    enum upstream_status status = http_outcome(transfer->head.status, transfer->request);
-    if (status == UPSTREAM_FAILED || status == UPSTREAM_REFUSED) {
-        snprintf(transfer->cause, sizeof transfer->cause, "HTTP status %u", transfer->head.status);
-        return reply_of(status, transfer->cause);
+static struct upstream_reply failure_reply(struct http_transfer *transfer,
+                                           enum upstream_status status) {
+    const struct http_head *head = &transfer->head;
+    snprintf(transfer->cause, sizeof transfer->cause, "HTTP status %u%s", head->status,
+             transfer->remark);
+    struct upstream_reply reply = reply_of(status, transfer->cause);
+    reply.retry_after = http_retry_after(head, clock_wall());
+    /* With a limit of 0: what the origin would not show is not served stale either. */
+    reply.has_stale_limit = http_is_unauthorized(head->status);
+    return reply;
+}
+
+static struct upstream_reply load_reply(struct http_transfer *transfer,
+                                        enum upstream_status status) {
+    tighten_lifetime(transfer);
+    struct upstream_reply reply = reply_of(status, NULL);
+    reply.ttl = transfer->ttl;
+    reply.stale_limit = transfer->stale_limit;
+    reply.has_stale_limit = transfer->stale_limit != HTTP_NO_STALE_LIMIT;
+    if (status == UPSTREAM_NOT_MODIFIED) {
+        /* A 304's Cache-Control replaces the stored one, and so may also lift a limit. */
+        reply.has_stale_limit |= transfer->head.has_cache_control;
+        reply.validator = transfer->request->validator;
+    } else if (status == UPSTREAM_OK) {
+        if (!http_body_finish(&transfer->body))
+            return transfer->body.failure;
+        reply.value = transfer->body.blob;
+        if (!transfer->redirects)
+            reply.validator = http_validator(&transfer->head, transfer->validator);
     }
-    if (transfer->method != UPSTREAM_LOAD || status == UPSTREAM_NOT_FOUND)
-        return reply_of(status, NULL);
-    return loaded_reply(transfer, status);
+    return reply;
+}
+
+static struct upstream_reply final_reply(struct http_transfer *transfer, CURLcode result) {
+    if (transfer->body.failure.cause)
+        return transfer->body.failure;
+    if (!is_answered(transfer, result))
+        return unanswered_reply(transfer, result);
+    enum upstream_status status = http_outcome(transfer->head.status, transfer->request->operation);
+    if (status == UPSTREAM_NOT_MODIFIED && !transfer->conditional)
+        status = UPSTREAM_REFUSED;
+    if (status >= UPSTREAM_REFUSED)
+        return failure_reply(transfer, status);
+    return is_load(transfer) ? load_reply(transfer, status) : reply_of(status, NULL);
+}
+
+bool http_transfer_continue(struct http_transfer *transfer, CURLcode result,
+                            struct upstream_reply *reply) {
+    if (!plan_further_exchange(transfer, result)) {
+        *reply = final_reply(transfer, result);
+        return false;
+    }
+    const char *refusal = begin_exchange(transfer);
+    if (refusal)
+        *reply = reply_of(UPSTREAM_REFUSED, refusal);
+    return !refusal;
 }
 
 void http_transfer_end(struct http_transfer *transfer) {
-    blob_release(transfer->body);
-    transfer->body = NULL;
+    http_body_clear(&transfer->body);
+    free(transfer->redirected_url);
+    transfer->redirected_url = NULL;
     transfer->request = NULL;
 }
 #endif

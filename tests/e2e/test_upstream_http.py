@@ -53,8 +53,8 @@ def test_header_lines_go_with_every_method(start, http_origin):
 
 
 @pytest.mark.parametrize("status, opens_breaker", [
-    (204, False), (206, False), (304, False), (400, False), (403, False),
-    (401, True), (429, True), (500, True), (503, True)])
+    (202, False), (206, False), (301, False), (304, False), (400, False), (403, False),
+    (451, False), (401, True), (408, True), (429, True), (500, True), (503, True)])
 def test_other_statuses_fail_and_only_the_origins_troubles_open_the_breaker(
         start, http_origin, status, opens_breaker):
     http_origin.script("/k", Reply(status=status))
@@ -69,7 +69,7 @@ def test_gone_is_not_found_however_long_its_page(start, http_origin):
     assert start("max_load_size = 1k").connect().get("k") is None
 
 
-def test_redirects_are_not_followed(start, http_origin):
+def test_redirects_are_not_followed_by_default(start, http_origin):
     http_origin.script("/k", Reply(status=302, headers={"Location": http_origin.url("/there")}))
     assert_load_fails(start(), "k", "HTTP status 302")
     assert http_origin.count("/there") == 0

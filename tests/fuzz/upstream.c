@@ -4,7 +4,10 @@
 #include "fuzz.h"
 #include "memory/reserve.h"
 #include "upstream/decoder.h"
-#include "upstream/http_message.h"
+#include "upstream/http_body.h"
+#include "upstream/http_caching.h"
+#include "upstream/http_origin.h"
+#include "upstream/http_target.h"
 
 enum { VALUE_LIMIT = 300 };
 
@@ -28,20 +31,60 @@ static void decode(const struct dialect *dialect, unsigned choice, struct text i
     decoder_destroy(&decoder);
 }
 
-static void read_http_head(struct text input) {
+static void interpret_http_head(const struct http_head *head) {
+    const int64_t wall = (int64_t)1445412480 * 1000;
+    char packed[VALIDATOR_MAX];
+    char lines[2][HTTP_CONDITION_SIZE];
+    INVARIANT(http_ttl(head, wall, 1) >= UPSTREAM_NO_TTL);
+    INVARIANT(http_stale_limit(head) >= 0 && http_retry_after(head, wall) >= 0);
+    struct text validator = http_validator(head, packed);
+    for (size_t count = http_conditions(validator, lines); count--;)
+        INVARIANT(!strpbrk(lines[count], "\r\n"));
+    INVARIANT(!head->etag.length || http_confirms(head, validator));
+}
+
+static void read_http_body(const struct http_head *head, size_t piece_size, struct text input) {
+    struct http_body body = {0};
+    bool good = http_body_begin(&body, head, VALUE_LIMIT, NULL);
+    while (good && input.length) {
+        struct text piece = {input.data, min_u64(input.length, piece_size)};
+        good = http_body_add(&body, piece);
+        input = (struct text){input.data + piece.length, input.length - piece.length};
+    }
+    if (good && http_body_finish(&body))
+        INVARIANT(body.blob->length <= VALUE_LIMIT);
+    else
+        INVARIANT(body.failure.cause && body.failure.status >= UPSTREAM_REFUSED);
+    http_body_clear(&body);
+}
+
+static void read_http_reply(unsigned choice, struct text input) {
     struct http_head head;
     http_head_init(&head);
-    while (input.length) {
+    while (input.length && !head.complete) {
         const char *end = memchr(input.data, '\n', input.length);
         size_t length = end ? (size_t)(end + 1 - input.data) : input.length;
         http_head_add(&head, (struct text){input.data, length});
         input = (struct text){input.data + length, input.length - length};
     }
-    char validator[VALIDATOR_MAX];
-    char lines[2][HTTP_CONDITION_SIZE];
-    INVARIANT(http_head_ttl(&head) >= UPSTREAM_NO_TTL);
-    for (size_t count = http_conditions(http_head_validator(&head, validator), lines); count--;)
-        INVARIANT(!strpbrk(lines[count], "\r\n"));
+    interpret_http_head(&head);
+    read_http_body(&head, 1 + choice, input);
+}
+
+/* Wherever a redirect points, larder stays with the origin. */
+static void follow_redirect(struct text input) {
+    static char upstream[] = "http://origin.test:81/a/{key}";
+    static const struct cache_config config = {.upstream = upstream};
+    static struct http_origin origin;
+    struct error error;
+    if (!origin.config)
+        INVARIANT(libcurl_load(&error) && http_origin_init(&origin, &config, &error));
+    char *location = strndup(input.data, input.length);
+    char *url = http_origin_locate(&origin, "http://origin.test:81/a/k", location);
+    INVARIANT(!url || (text_starts_with(text_of(url), text_of("http://origin.test:81/")) &&
+                       !strpbrk(url, " \r\n")));
+    free(url);
+    free(location);
 }
 
 static void build_target(struct text key) {
@@ -78,7 +121,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     else if (kind % 8 < 6)
         read_url(dialect, input);
     else if (kind % 8 == 6)
-        read_http_head(input);
+        read_http_reply(choice, input);
+    else if (kind % 16 == 15)
+        follow_redirect(input);
     else
         build_target(input);
     epoch_collect();

@@ -8,7 +8,7 @@
 #include "suite.h"
 #include "upstream/drivers.h"
 
-enum { BURST = 16 };
+enum { BURST = 16, BODY_LENGTH = 10000 };
 
 static struct event_base *base;
 static struct evhttp *origin;
@@ -18,14 +18,17 @@ static const struct upstream_driver *driver;
 static struct upstream_client *client;
 static int outcomes[UPSTREAM_FAILED + 1];
 static int outstanding;
+static size_t memory_wanted;
 
 static void serve(struct evhttp_request *request, void *context UNUSED) {
-    evbuffer_add(evhttp_request_get_output_buffer(request), "value", strlen("value"));
+    static const char body[BODY_LENGTH];
+    evbuffer_add(evhttp_request_get_output_buffer(request), body, sizeof body);
     evhttp_send_reply(request, HTTP_OK, "OK", NULL);
 }
 
 static void on_done(struct upstream_request *request UNUSED, const struct upstream_reply *reply) {
     outcomes[reply->status]++;
+    memory_wanted = reply->memory_wanted;
     outstanding--;
 }
 
@@ -98,7 +101,8 @@ START_TEST(a_body_without_memory_is_refused) {
     ck_assert(start());
     reserve_set_limits(0, 0);
     load(1);
-    ck_assert_int_eq(outcomes[UPSTREAM_REFUSED], 1);
+    ck_assert_int_eq(outcomes[UPSTREAM_NO_MEMORY], 1);
+    ck_assert_uint_eq(memory_wanted, BODY_LENGTH);
     reserve_set_limits(SIZE_MAX, SIZE_MAX);
     load(1);
     ck_assert_int_eq(outcomes[UPSTREAM_OK], 1);
