@@ -9,7 +9,6 @@ import subprocess
 
 import pytest
 
-from harness import wait_until
 from origin import Listener
 from tls_upstreams import TlsMemcached, TlsRedis, issue_certificate
 from upstreams import Memcached, Redis, Relay, assert_load_fails, program
@@ -131,12 +130,16 @@ def test_the_certificate_must_name_the_urls_host(loading, tmp_path, names, host,
 
 
 def test_a_server_without_tls_is_not_spoken_to_in_the_clear(loading, secure):
-    secure.put("k", "v")
-    with Relay(secure.port) as relay:
-        server = loading(secure.config("load_timeout = 300ms", port=relay.port))
-        assert server.connect().ask("get k").startswith(b"SERVER_ERROR")
-        wait_until(lambda: relay.sent, "the start of a handshake")
-        assert not relay.has_sent("reader")
+    heard = []
+
+    class Plain(Listener):
+        def serve(self, peer, number):
+            heard.append(peer.recv(1 << 16))
+            peer.sendall(b"ERROR\r\n")
+
+    with Plain() as plain:
+        assert_load_fails(loading(secure.config(port=plain.port)), "k", "cannot connect by TLS")
+    assert {data[:2] for data in heard} == {b"\x16\x03"}  # the start of a handshake
 
 
 def test_another_larder_serves_over_tls(larder, loading, tmp_path):
