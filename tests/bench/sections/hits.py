@@ -10,13 +10,16 @@ from driver.settings import BenchError, Settings, progress
 HIT_RATIO = Metric("Hit ratio, in percent; the columns after larder's come with the traces",
                    lower_is_better=False, baseline="", decimals=2)
 TRACES = ("web07", "orm-busy", "w106", "sprite", "multi2", "loop", "gcc", "corda", "shift")
-POLICIES = {"larder": "tinylfu", "larder, lru": "lru"}
+# Each column's policy and clock.
+VARIANTS = {"larder": ("tinylfu", "day"), "larder, clock stopped": ("tinylfu", "stopped"),
+            "larder, lru": ("lru", "day")}
 REFERENCES = {"LRU": "lru", "Guava": "guava", "S3-FIFO": "s3fifo",
               "Caffeine": "caffeine_2026_08", "optimum": "belady"}
 
 
-def replay(settings: Settings, trace: str, policy: str, capacities: list[str]) -> dict[str, float]:
-    output = output_of([settings.tools / "replay", policy, *capacities],
+def replay(settings: Settings, trace: str, variant: tuple[str, str],
+           capacities: list[str]) -> dict[str, float]:
+    output = output_of([settings.tools / "replay", *variant, *capacities],
                        read_trace(settings.trace_folder(), trace))
     ratios = {capacity: float(ratio) for capacity, ratio in map(str.split, output.splitlines())}
     if list(ratios) != capacities:
@@ -31,9 +34,9 @@ def measure(trace: str, settings: Settings, row: Row) -> None:
     if not cells:
         raise BenchError(f"{path} has no line for {trace}")
     capacities = [cell["capacity"] for cell in cells]
-    for column, policy in POLICIES.items():
-        ratios = replay(settings, trace, policy, capacities)
-        progress(f"  {policy:<10}{ratios}")
+    for column, variant in VARIANTS.items():
+        ratios = replay(settings, trace, variant, capacities)
+        progress(f"  {column:<24}{ratios}")
         for capacity, ratio in ratios.items():
             row.record(HIT_RATIO, column, ratio, case=capacity)
     for cell in cells:
@@ -46,7 +49,7 @@ def summarize(rows: list[Row], summary: Row) -> None:
     for column in cells[0]:
         summary.record(HIT_RATIO, column, mean(cell[column][0] for cell in cells))
     summary.judge(f"mean hit ratio of {len(cells)} cells", summary[HIT_RATIO].median("larder"),
-                  "at least", 66.3)
+                  "at least", 66.5)
     summary.judge("points below LRU in the worst cell",
                   max(cell["LRU"][0] - cell["larder"][0] for cell in cells), "at most", 2)
 
