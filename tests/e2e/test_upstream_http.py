@@ -103,10 +103,12 @@ def test_a_body_arrives_whole(start, http_origin, reply):
     Reply(raw=b"HTTP/1.1 200 OK\r\nServer: x\r\n"),
     Reply(raw=b"HTTP/1.1 404 Not Found\r\n"),
     Reply(raw=b"HTTP/1.1 200 OK\r\nContent-Length: -5\r\n\r\nvalue"),
+    Reply(raw=b"HTTP/1.1 200 OK\r\nContent-Length: 5\r\nContent-Length: 3\r\n\r\nvalue"),
+    Reply(raw=b"HTTP/1.1 200 OK\r\nTransfer-Encoding:\r\n chunked\r\n\r\n1\r\nv\r\n0\r\n\r\n"),
     Reply(raw=b"just some text"),
     Reply(raw=b""),
 ], ids=["short", "reset", "no last chunk", "half a header", "no blank line", "half a 404",
-        "negative length", "no status line", "nothing"])
+        "negative length", "two lengths", "folded framing", "no status line", "nothing"])
 def test_a_broken_reply_is_a_failure(start, http_origin, reply):
     http_origin.script("/k", reply)
     with pytest.raises(LoadFailed):

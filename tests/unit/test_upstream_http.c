@@ -1,9 +1,13 @@
-/* The HTTP driver's use of memory, against libevent's HTTP server on the same loop. */
+/* The HTTP driver's use of memory and of a name's addresses, against libevent's HTTP server on the
+ * same loop. */
+#include <dlfcn.h>
 #include <event2/buffer.h>
 #include <event2/http.h>
+#include <netdb.h>
 #include <netinet/in.h>
 #include <stdio.h>
 
+#include "base/clock.h"
 #include "memory/reserve.h"
 #include "suite.h"
 #include "upstream/drivers.h"
@@ -13,6 +17,8 @@ enum { BURST = 16, BODY_LENGTH = 10000 };
 static struct event_base *base;
 static struct evhttp *origin;
 static char url[64];
+static uint16_t port;
+static _Atomic bool name_has_moved;
 static struct cache_config config = {.upstream = url, .max_load_size = MIB, .max_loads = BURST};
 static const struct upstream_driver *driver;
 static struct upstream_client *client;
@@ -20,9 +26,21 @@ static int outcomes[UPSTREAM_FAILED + 1];
 static int outstanding;
 static size_t memory_wanted;
 
-static void serve(struct evhttp_request *request, void *context UNUSED) {
+// NOLINTNEXTLINE(readability-inconsistent-declaration-parameter-name): glibc's are reserved
+int getaddrinfo(const char *name, const char *service, const struct addrinfo *hints,
+                struct addrinfo **found) {
+    typeof(getaddrinfo) *real = (typeof(getaddrinfo) *)dlsym(RTLD_NEXT, "getaddrinfo");
+    if (name && strcmp(name, "origin.test") == 0)
+        name = name_has_moved ? "127.0.0.2" : "127.0.0.1";
+    return real(name, service, hints, found);
+}
+
+/* `served` is NULL, or a flag to set. */
+static void serve(struct evhttp_request *request, void *served) {
     static const char body[BODY_LENGTH];
     evbuffer_add(evhttp_request_get_output_buffer(request), body, sizeof body);
+    if (served)
+        *(bool *)served = true;
     evhttp_send_reply(request, HTTP_OK, "OK", NULL);
 }
 
@@ -60,7 +78,7 @@ static void let_timers_run_out(void) {
     event_base_loop(base, EVLOOP_NONBLOCK);
 }
 
-static bool start(void) {
+static bool start(const char *host) {
     struct sockaddr_in address = {0};
     socklen_t size = sizeof address;
     struct error error;
@@ -69,7 +87,8 @@ static bool start(void) {
     evhttp_set_gencb(origin, serve, NULL);
     int socket = evhttp_bound_socket_get_fd(evhttp_bind_socket_with_handle(origin, "127.0.0.1", 0));
     ck_assert(!getsockname(socket, (struct sockaddr *)&address, &size));
-    snprintf(url, sizeof url, "http://127.0.0.1:%u/{key}", ntohs(address.sin_port));
+    port = ntohs(address.sin_port);
+    snprintf(url, sizeof url, "http://%s:%u/{key}", host, port);
     driver = upstream_prepare(&config, &error);
     client = driver ? driver->open(base, &config) : NULL;
     return client != NULL;
@@ -83,7 +102,7 @@ static void stop(void) {
 }
 
 START_TEST(what_a_burst_left_behind_is_given_back) {
-    ck_assert(start());
+    ck_assert(start("127.0.0.1"));
     load(BURST);
     size_t after_burst = reserve_used();
     let_timers_run_out();
@@ -98,7 +117,7 @@ START_TEST(what_a_burst_left_behind_is_given_back) {
 END_TEST
 
 START_TEST(a_body_without_memory_is_refused) {
-    ck_assert(start());
+    ck_assert(start("127.0.0.1"));
     reserve_set_limits(0, 0);
     load(1);
     ck_assert_int_eq(outcomes[UPSTREAM_NO_MEMORY], 1);
@@ -110,7 +129,26 @@ START_TEST(a_body_without_memory_is_refused) {
 }
 END_TEST
 
+START_TEST(a_busy_connection_is_left_when_the_name_moves) {
+    ck_assert(start("origin.test"));
+    bool served = false;
+    struct evhttp *successor = evhttp_new(base);
+    evhttp_set_gencb(successor, serve, &served);
+    ck_assert_int_eq(evhttp_bind_socket(successor, "127.0.0.2", port), 0);
+    load(1);
+    name_has_moved = true;
+    clock_advance(30000);
+    /* The old address serves until the lookup, on its own thread, has finished. */
+    while (!served)
+        load(1);
+    ck_assert_int_eq(outcomes[UPSTREAM_FAILED], 0);
+    evhttp_free(successor);
+    stop();
+}
+END_TEST
+
 void suite_fill(TCase *tests) {
+    tcase_add_test(tests, a_busy_connection_is_left_when_the_name_moves);
     tcase_add_test(tests, what_a_burst_left_behind_is_given_back);
     tcase_add_test(tests, a_body_without_memory_is_refused);
 }
