@@ -1,6 +1,6 @@
-/* A named cache: the keys under one prefix, with their settings and counters. Several may share a
- * store. The object lasts as long as the process; its fields change only during a reload, while
- * every worker is paused. */
+/* A named cache: the keys of one prefix or pattern, with their settings and counters. Several may
+ * share a store. The object lasts as long as the process; its fields change only during a reload,
+ * while every worker is paused. */
 #pragma once
 #include "base/counters.h"
 #include "config/config.h"
@@ -72,7 +72,7 @@ struct cache {
     const struct cache_config *config;
     struct source *source; /* the loader's, if there is an upstream */
     struct counters counters;
-    struct text prefix;
+    struct text prefix;   /* this and the next are routing.c's, and unused with a pattern */
     struct cache *parent; /* the cache with the longest prefix that begins this one's */
     uint16_t id;
     char name[];

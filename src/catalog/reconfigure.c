@@ -107,8 +107,8 @@ static void discard(const struct catalog *catalog, struct arrangement *arrangeme
     free(arrangement->caches);
 }
 
-/* Keys change cache only at a prefix that the old settings or the new have. So the store of each
- * such prefix, before and after, shows whether any entry must move. */
+/* Without patterns, keys change cache only at a prefix that the old settings or the new have. So
+ * the store of each such prefix, before and after, shows whether any entry must move. */
 struct samples {
     size_t count;
     struct text keys[2 * CACHES_MAX];
@@ -118,7 +118,7 @@ struct samples {
 static void add_samples(struct samples *samples, const struct catalog *catalog,
                         const struct config *config) {
     for (size_t i = 0; i < config->cache_count; i++) {
-        struct text key = text_of(config->caches[i].prefix);
+        struct text key = config->caches[i].keys.head;
         samples->keys[samples->count] = key;
         samples->stores[samples->count++] = catalog_route(catalog, key)->store;
     }
@@ -135,11 +135,18 @@ static bool is_configured(const struct cache *cache, const struct config *config
     return cache->config >= config->caches && cache->config < config->caches + config->cache_count;
 }
 
-/* Gives each cache its settings and its store. The catalog's routes are in the order of `config`.
- * Returns whether any key now belongs to another cache. */
-static bool attach_caches(struct catalog *catalog, const struct config *config,
-                          const struct routes *old) {
-    bool rerouted = false;
+struct changes {
+    bool rerouted;       /* some key may belong to another cache */
+    bool store_replaced; /* some cache has another store */
+    bool has_patterns;   /* before or after */
+};
+
+/* Gives each cache its settings and its store. The catalog's routes are in the order of `config`,
+ * and the catalog's own config is still the old one. */
+static struct changes attach_caches(struct catalog *catalog, const struct config *config,
+                                    const struct routes *old) {
+    struct changes changes = {0};
+    bool reordered = false;
     for (size_t i = 0; i < config->cache_count; i++) {
         struct cache *cache = catalog->routes.caches[i];
         INVARIANT(cache);
@@ -147,7 +154,13 @@ static bool attach_caches(struct catalog *catalog, const struct config *config,
         struct store *store =
             find_store(catalog->stores, catalog->store_count, settings->own_store ? cache : NULL)
                 ->store;
-        rerouted |= !cache->config || !routes_same_keys(cache->config, settings);
+        if (cache->config) {
+            changes.rerouted |= !pattern_same_keys(&cache->config->keys, &settings->keys);
+            changes.store_replaced |= cache->store != store;
+            reordered |= (size_t)(cache->config - catalog->config->caches) != i;
+        } else {
+            changes.rerouted = true;
+        }
         cache->store = store;
         cache->config = settings;
     }
@@ -156,10 +169,21 @@ static bool attach_caches(struct catalog *catalog, const struct config *config,
             continue;
         old->caches[i]->store = NULL;
         old->caches[i]->config = NULL;
-        rerouted = true;
+        changes.rerouted = true;
     }
     routes_arrange(&catalog->routes);
-    return rerouted;
+    changes.has_patterns = routes_have_patterns(old) || routes_have_patterns(&catalog->routes);
+    /* The order of the file settles ties, which two prefixes never have. */
+    changes.rerouted |= reordered && changes.has_patterns;
+    return changes;
+}
+
+/* No few keys can stand for those of a pattern, so any change may take an entry to another store,
+ * unless there is only one. */
+static bool may_move_with_patterns(const struct catalog *catalog, const struct arrangement *old,
+                                   struct changes changes) {
+    bool several_stores = old->store_count > 1 || catalog->store_count > 1;
+    return changes.store_replaced || (changes.rerouted && several_stores);
 }
 
 static void take_first_steps(struct catalog *catalog, int64_t now) {
@@ -191,17 +215,19 @@ bool catalog_configure(struct catalog *catalog, struct config *config, int64_t n
     catalog->stores = fresh.stores;
     catalog->store_count = fresh.store_count;
     catalog->generation++;
-    bool rerouted = attach_caches(catalog, config, &old_routes);
+    struct changes changes = attach_caches(catalog, config, &old_routes);
 
     catalog->config = config_retain(config);
     memory_limits_configure(&catalog->limits, config, memory, catalog->stores, catalog->store_count,
                             now);
-    if (any_moved(&samples, catalog)) {
+    bool must_move = changes.has_patterns ? may_move_with_patterns(catalog, &old, changes)
+                                          : any_moved(&samples, catalog);
+    if (previous && must_move) {
         move_entries(catalog, old.stores, old.store_count, now);
         memory_limits_configure(&catalog->limits, config, memory, catalog->stores,
                                 catalog->store_count, now);
     }
-    catalog->relabelling |= previous && rerouted;
+    catalog->relabelling |= previous && changes.rerouted;
     discard(catalog, &old);
     take_first_steps(catalog, now);
     config_release(previous);
