@@ -17,7 +17,7 @@ enum { WRITE_IDLE_MILLISECONDS = 500 };
 
 /* What libcurl and OpenSSL hold for a handle, its pool and its connection. */
 static size_t footprint_of(const struct http_origin *origin) {
-    return (origin->secure ? 72 : 40) * KIB;
+    return (origin->secure ? 88 : 40) * KIB;
 }
 
 /* NULL if there is none. The variable is OpenSSL's, which libcurl does not read. */
