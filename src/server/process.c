@@ -11,6 +11,7 @@
 #include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/socket.h>
+#include <sys/stat.h>
 #include <sys/un.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -130,13 +131,51 @@ bool process_begin(struct process *process, const struct config *config, struct 
     return process_open_log(config, error);
 }
 
+/* The environment from before adopt_account changed it. The strings are not copied: setenv leaves
+ * those that the process started with alone. */
+static char **first_environment;
+
+char *const *process_environment(void) {
+    return first_environment ? first_environment : environ;
+}
+
+static bool remember_environment(void) {
+    size_t count = 0;
+    while (environ[count])
+        count++;
+    first_environment = (char **)calloc(count + 1, sizeof *first_environment);
+    for (size_t i = 0; first_environment && i < count; i++)
+        first_environment[i] = environ[i];
+    return first_environment != NULL;
+}
+
+static bool set_variable(const char *name, const char *value) {
+    return (value ? setenv(name, value, 1) : unsetenv(name)) == 0;
+}
+
+/* Libraries look in HOME for certificates and passwords, and fail if it is still root's. A HOME
+ * that belongs to the new user was chosen on purpose, and stays. */
+static bool adopt_account(const char *name, uid_t user) {
+    const struct passwd *account = getpwnam(name);
+    if (!account)
+        account = getpwuid(user);
+    const char *home = getenv("HOME");
+    struct stat status;
+    bool home_is_own = home && stat(home, &status) == 0 && status.st_uid == user;
+    const char *login = account ? account->pw_name : NULL;
+    return remember_environment() && set_variable("USER", login) &&
+           set_variable("LOGNAME", login) &&
+           (home_is_own || set_variable("HOME", account ? account->pw_dir : NULL));
+}
+
 bool process_drop_root(const struct config *config, struct error *error) {
     uid_t user = 0;
     gid_t group = 0;
     if (!is_root() || !find_user(config->user, &user, &group) || user == 0)
         return true;
     /* In a user namespace, the groups may be fixed. */
-    if ((setgroups(0, NULL) != 0 && errno != EPERM) || setgid(group) != 0 || setuid(user) != 0)
+    if ((setgroups(0, NULL) != 0 && errno != EPERM) || setgid(group) != 0 || setuid(user) != 0 ||
+        !adopt_account(config->user, user))
         return error_set(error, "cannot become %s: %s", config->user, strerror(errno));
     if (config->core_dumps)
         prctl(PR_SET_DUMPABLE, 1);
