@@ -1,6 +1,7 @@
 #include "base/library.h"
 
 #ifdef HAVE_LIBPQ
+#include "upstream/drivers.h"
 #include "upstream/libpq.h"
 
 struct libpq libpq;
@@ -15,5 +16,12 @@ bool libpq_load(struct error *error) {
     if (!loaded)
         loaded = library_load("libpq.so.5", functions, COUNT_OF(functions), error);
     return loaded;
+}
+
+void libpq_last_error(const PGconn *server, struct error *error) {
+    const char *message = server ? libpq.errorMessage(server) : "";
+    if (!*message)
+        message = CAUSE_NO_MEMORY;
+    error_set(error, "%.*s", (int)strcspn(message, "\n"), message);
 }
 #endif

@@ -9,6 +9,7 @@
     X(cmdTuples)                                                                                   \
     X(connectPoll)                                                                                 \
     X(connectStartParams)                                                                          \
+    X(conninfo)                                                                                    \
     X(conninfoFree)                                                                                \
     X(conninfoParse)                                                                               \
     X(consumeInput)                                                                                \
@@ -16,6 +17,7 @@
     X(errorMessage)                                                                                \
     X(finish)                                                                                      \
     X(flush)                                                                                       \
+    X(fname)                                                                                       \
     X(freemem)                                                                                     \
     X(ftype)                                                                                       \
     X(getResult)                                                                                   \
@@ -27,19 +29,22 @@
     X(notifies)                                                                                    \
     X(nparams)                                                                                     \
     X(ntuples)                                                                                     \
+    X(parameterStatus)                                                                             \
     X(paramtype)                                                                                   \
     X(pipelineSync)                                                                                \
     X(resultErrorField)                                                                            \
     X(resultMemorySize)                                                                            \
     X(resultStatus)                                                                                \
     X(sendDescribePrepared)                                                                        \
+    X(sendFlushRequest)                                                                            \
     X(sendPrepare)                                                                                 \
-    X(sendQueryParams)                                                                             \
+    X(sendQueryPrepared)                                                                           \
     X(setNoticeProcessor)                                                                          \
     X(setnonblocking)                                                                              \
     X(socket)                                                                                      \
     X(sslStruct)                                                                                   \
-    X(status)
+    X(status)                                                                                      \
+    X(unescapeBytea)
 
 extern struct libpq {
 #define X(name) __typeof__(PQ##name) *(name);
@@ -49,3 +54,5 @@ extern struct libpq {
 
 /* Main thread only. Harmless to repeat. */
 bool libpq_load(struct error *error);
+/* The first line of the connection's latest error. Accepts NULL, which means out of memory. */
+void libpq_last_error(const PGconn *server, struct error *error);

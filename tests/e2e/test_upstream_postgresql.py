@@ -1,10 +1,12 @@
-"""What is particular to PostgreSQL upstreams."""
+"""What is particular to PostgreSQL upstreams: queries, types and errors."""
 import pytest
 
 from harness import wait_until
 from upstreams import USER, Relay, assert_load_fails, get_any_key
 
 pytest_plugins = ["upstreams"]
+
+SESSIONS = "FROM pg_stat_activity WHERE application_name = 'larder'"
 
 
 def querying(postgresql, query, settings="", **url):
@@ -34,11 +36,150 @@ def test_the_first_column_of_the_first_row_is_the_value(loading, postgresql, que
 
 
 @pytest.mark.parametrize("ttl, kept", [
-    ("0", False), ("-5", False), ("1e300", True), ("'infinity'::float8", True), ("99.5", True)])
+    ("0", False), ("-5", False), ("1e300", True), ("'infinity'::float8", True), ("99.5", True),
+    ("'infinity'::timestamptz", True), ("date '2001-01-01'", False), ("'a name'", False),
+    ("'{}'::json", False), ("NULL::uuid", True)])
 def test_odd_lifetimes_are_safe(loading, postgresql, ttl, kept):
     postgresql.sql("CREATE SEQUENCE loads")
     client = loading(querying(postgresql, f"SELECT $1 || nextval('loads'), {ttl}")).connect()
     assert [client.get("k"), client.get("k")] == [b"k1", b"k1" if kept else b"k2"]
+
+
+@pytest.mark.parametrize("query, value", [
+    ("SELECT $1; -- it's a note", "7"),
+    ("; /* one /* nested; */ */ SELECT $1 ;; /* the end */ ;", "7"),
+    ("SELECT $1 || ';--' || E'\\';' || $a$;$$'$a$ || '\\' AS \"x;\"; -- end", "7;--';;$$'\\"),
+    ("SELECT $1 AS a$b$, 5 AS value, 'x' AS ttl, 1 AS c0, 2 AS c0; -- $b$", "7"),
+    ("WITH found AS (SELECT $1::text AS ttl) TABLE found", "7"),
+    ("(SELECT $1::int) UNION ALL (SELECT 8) ORDER BY 1 DESC", "8"),
+    ("SELECT ROW($1::int, ARRAY[1, 2])", '(7,"{1,2}")'),
+    ("SELECT count(*) FROM (SELECT FROM items WHERE id = $1 FOR UPDATE) AS locked", "0"),
+])
+def test_any_query_keeps_the_servers_size_limit(loading, postgresql, query, value):
+    config = querying(postgresql, "${QUERY}")
+    assert loading(config, env={"QUERY": query}).connect().get("7") == value.encode()
+    # The server names the last statement of each session, which shows that it was wrapped.
+    last = postgresql.sql(f"SELECT query {SESSIONS} ORDER BY backend_start DESC LIMIT 1")
+    assert "octet_length" in last
+
+
+@pytest.mark.parametrize("column, value", [
+    ("'\\x005c41'::bytea", b"\0\\A"), ("true", b"true"), ("'a'::char(3)", b"a"),
+    ("'é'", "é".encode()), ("NULL", None)])
+def test_a_query_that_cannot_be_wrapped_gives_the_same_bytes(loading, postgresql, column, value):
+    query = f"WITH new AS (INSERT INTO items VALUES ($1) RETURNING id) SELECT {column} FROM new"
+    client = loading(querying(postgresql, query)).connect()
+    client.send("get a b c\r\n")
+    assert client.values() == ({} if value is None else {b"a": value, b"b": value, b"c": value})
+    assert postgresql.sql("SELECT count(*) FROM items") == "3"
+
+
+def test_a_procedure_can_load(loading, postgresql):
+    postgresql.sql("""CREATE SEQUENCE loads;
+        CREATE PROCEDURE make(size int, OUT value text, OUT ttl int) LANGUAGE sql
+        AS $$ SELECT repeat(nextval('loads')::text, size), 100 $$""")
+    server = loading(querying(postgresql, "CALL make($1, NULL, NULL)", "max_load_size = 1k"))
+    client = server.connect()
+    assert [client.get("2"), client.get("2")] == [b"11", b"11"]
+    server.advance(101)
+    assert client.get("2") == b"22"
+    assert_load_fails(server, "1025", "max_load_size")
+
+
+@pytest.mark.parametrize("ttl", [
+    "100", "' 100 '::text", "interval '100 seconds'", "now() + interval '100 seconds'"])
+def test_a_lifetime_is_seconds_an_interval_or_a_moment(loading, postgresql, ttl):
+    postgresql.sql("CREATE SEQUENCE loads")
+    server = loading(querying(postgresql, f"SELECT $1 || nextval('loads'), {ttl}"))
+    client = server.connect()
+    assert client.get("k") == b"k1"
+    server.advance(50)
+    assert client.get("k") == b"k1"
+    server.advance(51)
+    assert client.get("k") == b"k2"
+
+
+@pytest.mark.parametrize("before, after, conversion", [
+    ("json", "bytea", "convert_to(value::text, 'UTF8')"), ("text", "jsonb", "value::jsonb"),
+    ("bytea", "int", "convert_from(value, 'UTF8')::int"), ("text", "int", "value::int")])
+def test_a_batch_is_loaded_right_after_the_values_type_changed(
+        loading, postgresql, before, after, conversion):
+    server = loading(writing(postgresql, f"id int, value {before}"))
+    postgresql.sql("INSERT INTO t SELECT n, '1234' FROM generate_series(1, 4) AS n")
+    client = server.connect()
+    assert client.get("1") == b"1234"
+    postgresql.sql(f"ALTER TABLE t ALTER value TYPE {after} USING {conversion}")
+    client.send("get 2 3 4\r\n")
+    assert client.values() == {b"2": b"1234", b"3": b"1234", b"4": b"1234"}
+
+
+@pytest.mark.parametrize("after, key", [("bigint", "3000000000"), ("text", "word")])
+def test_a_key_is_bound_right_after_its_type_changed(loading, postgresql, after, key):
+    client = loading(writing(postgresql, "id int, value text")).connect()
+    assert client.get("1") is None
+    postgresql.sql(f"ALTER TABLE t ALTER id TYPE {after}; INSERT INTO t VALUES ('{key}', 'v')")
+    assert client.get(key) == b"v"
+
+
+@pytest.mark.parametrize("before, after, stored", [
+    ("bytea", "text", "\\x41"), ("text", "bytea", "\\x5c783431")])
+def test_a_write_is_bound_right_after_its_type_changed(loading, postgresql, before, after, stored):
+    client = loading(writing(postgresql, f"id int, value {before}")).connect()
+    assert client.set("1", "v") == b"STORED"
+    postgresql.sql(f"ALTER TABLE t ALTER value TYPE {after} USING NULL")
+    assert client.set("2", "\\x41") == b"STORED"
+    assert postgresql.sql("SELECT value FROM t WHERE id = 2") == stored
+
+
+def test_a_load_that_changes_rows_runs_once_after_a_type_changed(loading, postgresql):
+    postgresql.sql("CREATE TABLE t (id text, value text DEFAULT '1')")
+    client = loading(querying(postgresql, "INSERT INTO t VALUES ($1) RETURNING value")).connect()
+    assert client.get("a") == b"1"
+    postgresql.sql("ALTER TABLE t ALTER value TYPE varchar")
+    assert client.get("b") == b"1"
+    assert postgresql.sql("SELECT string_agg(id, '' ORDER BY id) FROM t") == "ab"
+
+
+@pytest.mark.parametrize("state", ["21000", "42P01", "55P03", "XX001", "U0001"])
+def test_any_error_of_one_key_spares_its_batch_and_the_breaker(larder, postgresql, state):
+    postgresql.sql(f"""CREATE FUNCTION f(id text) RETURNS text LANGUAGE plpgsql AS $$ BEGIN
+        IF id = 'bad' THEN RAISE SQLSTATE '{state}'; END IF; RETURN id; END $$""")
+    client = larder(config=querying(postgresql, "SELECT f($1)", "breaker_failures = 1")).connect()
+    client.send("get a bad b\r\n")
+    assert client.values() == {b"a": b"a", b"b": b"b"}
+    assert client.get("c") == b"c"
+
+
+@pytest.mark.parametrize("write_query, cause", [
+    ("INSERT INTO nowhere VALUES ($1, $2)", 'write_query: relation "nowhere" does not exist'),
+    ("SELECT $1::text, $2::text, $3::text", "write_query must use $1 and $2")])
+def test_a_mistake_in_write_query_spares_the_loads(loading, postgresql, write_query, cause):
+    server = loading(writing(postgresql, "id text, value text", write_query))
+    postgresql.sql("INSERT INTO t VALUES ('a', 'v')")
+    client = server.connect()
+    assert client.set("k", "v").startswith(b"SERVER_ERROR")
+    assert client.get("a") == b"v"
+    assert cause in server.log()
+
+
+def test_loads_and_writes_share_a_batch(loading, postgresql):
+    with Relay(postgresql.port) as relay:
+        config = writing(postgresql, "id int, value int", port=relay.port)
+        postgresql.sql("INSERT INTO t VALUES (1, 10), (2, 20)")
+        server = loading(config + "\npool_size = 1")
+        gate = relay.hold("SELECT value")
+        exchanges = [("get 0", b"END"), ("ms 3 2\r\n30", b"HD"), ("mg 1 s", b"HD s2"),
+                     ("ms 4 1\r\nx", b"SERVER_ERROR"), ("mg 2 s", b"HD s2"),
+                     ("ms 5 2\r\n50", b"HD")]
+        clients = [server.connect() for _ in exchanges]
+        for client, (request, _) in zip(clients, exchanges):
+            client.send(request + "\r\n")
+            gate.wait_for()
+            server.stats()
+        gate.open()
+        for client, (_, reply) in zip(clients, exchanges):
+            assert client.line().startswith(reply)
+    assert postgresql.sql("SELECT sum(value) FROM t") == "110"
 
 
 def test_a_bad_key_fails_alone(larder, postgresql):
