@@ -78,7 +78,9 @@ static void land(struct call *call, const struct upstream_reply *reply) {
 /* `old` is the entry being replaced, if any. The flight is in the table but not started. */
 static struct flight *create(struct stripe *stripe, const struct source *source,
                              const struct probe *probe, const struct entry *old, int64_t now) {
-    bool conditional = old && !(old->marks & ENTRY_STALE) && old->written > source->created;
+    /* A validator means something only to the upstream that gave it. */
+    bool conditional = old && !(old->marks & ENTRY_STALE) && old->cache == source->cache->id &&
+                       old->written > source->created;
     struct text validator = conditional ? old->validator : (struct text){0};
     struct flight *flight = malloc(sizeof *flight + probe->key.length + validator.length);
     if (!flight)

@@ -1,10 +1,14 @@
-"""What every driver must do, tried through the daemon against the real upstream."""
+"""What every driver must do, tried through the daemon against the real upstream.
+
+test_upstream_events.py has the rest: idle connections, failovers and other events of a long life.
+"""
 import random
 
 import pytest
 
 from harness import wait_until
 from origin import Listener
+from tls_upstreams import TlsMemcached, TlsRedis
 from upstreams import (PASSWORD, TTL, LoadFailed, Memcached, Nginx, PostgreSQL, Redis, Relay,
                        assert_load_fails, encode_key, get_any_key)
 
@@ -18,7 +22,15 @@ AWKWARD_KEYS = [
 WRITE_THROUGH = "write_through = yes"
 
 
-@pytest.fixture(params=[Nginx, Memcached, Redis, PostgreSQL])
+def pytest_generate_tests(metafunc):
+    """The relay acts on what it reads, so the tests that use it cannot use TLS."""
+    kinds = [Nginx, Memcached, Redis, PostgreSQL]
+    if "relay" not in metafunc.fixturenames:
+        kinds += [TlsMemcached, TlsRedis]
+    metafunc.parametrize("upstream", kinds, indirect=True)
+
+
+@pytest.fixture
 def upstream(request, emptied):
     return emptied(request.param)
 
@@ -101,7 +113,7 @@ def test_the_upstreams_ttl_ends_the_value(loading, upstream):
 def test_the_flags_setting_applies_where_the_upstream_has_none(loading, upstream):
     upstream.put("k", "v")
     client = loading(upstream.config("flags = 16")).connect()
-    assert client.ask("get k") == b"VALUE k %d 1" % (0 if upstream.scheme == "memcached" else 16)
+    assert client.ask("get k") == b"VALUE k %d 1" % (0 if isinstance(upstream, Memcached) else 16)
 
 
 def test_the_size_limit_is_exact_and_spares_the_neighbours(larder, upstream):

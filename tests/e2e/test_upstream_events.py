@@ -24,6 +24,10 @@ def only(*schemes):
     return pytest.mark.parametrize("link", schemes, indirect=True)
 
 
+def authority_of(upstream):
+    return upstream.certificate if isinstance(upstream, Nginx) else upstream.authority
+
+
 class Link:
     """A real upstream, and a relay in front of it that larder reaches as localhost."""
 
@@ -34,7 +38,7 @@ class Link:
         url = self.upstream.url(port=self.relay.port, host="localhost").partition(":")[2]
         lines = ["[cache default]", f"upstream = {self.scheme}:{url}", "load_timeout = 1m"]
         if self.scheme in WITH_CA_FILE:
-            lines.append(f"ca_file = {ca_file or self.upstream.certificate}")
+            lines.append(f"ca_file = {ca_file or authority_of(self.upstream)}")
         if self.scheme == "postgresql":
             lines.append(self.upstream.settings)
             lines.append(self.upstream.write_settings if WRITE_THROUGH in settings else "")
@@ -84,7 +88,7 @@ class OtherAddressRelay(Relay):
 @pytest.fixture(params=KINDS)
 def link(request, emptied, loading):
     upstream = emptied(KINDS[request.param])
-    with SleepyRelay(upstream.tls_port if request.param == "https" else upstream.port) as relay:
+    with SleepyRelay(upstream.tls_port if request.param in WITH_CA_FILE else upstream.port) as relay:
         yield Link(request.param, upstream, relay, loading)
 
 
@@ -162,7 +166,8 @@ def test_a_load_under_way_ends_on_its_old_connection(link):
 
 @only(*WITH_CA_FILE)
 def test_a_replaced_ca_file_decides_whom_to_trust(link, tmp_path):
-    right, wrong = link.upstream.certificate.read_text(), make_certificate(tmp_path)[0].read_text()
+    right = authority_of(link.upstream).read_text()
+    wrong = make_certificate(tmp_path)[0].read_text()
     ca_file = tmp_path / "ca.pem"
     ca_file.write_text(right)
     server = link.loading(link.config(ca_file=ca_file))
@@ -203,12 +208,13 @@ def test_a_write_follows_a_redis_failover(link, tmp_path):
     with type(primary)().running() as demoted:
         ca_file = tmp_path / "ca.pem"
         if link.scheme == "rediss":
-            ca_file.write_text(primary.certificate.read_text() + demoted.certificate.read_text())
-        link.relay.target_port = demoted.port
+            ca_file.write_text(primary.authority.read_text() + demoted.authority.read_text())
+        primary_port = link.relay.target_port
+        link.relay.target_port = demoted.tls_port if link.scheme == "rediss" else demoted.port
         client = link.loading(link.config(WRITE_THROUGH, ca_file)).connect()
         assert client.set("k", "before") == b"STORED"
         demoted.call("REPLICAOF", "127.0.0.1", primary.port)
-        link.relay.target_port = primary.port
+        link.relay.target_port = primary_port
         assert client.set("k", "after") == b"STORED" and primary.fetch("k") == b"after"
 
 
