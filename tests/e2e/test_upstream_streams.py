@@ -76,6 +76,16 @@ def test_values_of_any_size_travel_both_ways_over_tls(loading, secure):
     assert reader.values() == values
 
 
+def test_workers_share_the_certificates_across_reloads(larder, secure):
+    server = larder("-t", 4, config=secure.config("on_error = error", host="localhost"))
+    clients = [server.connect() for _ in range(8)]
+    for turn in range(3):
+        for number, client in enumerate(clients):
+            client.send(f"mg k{turn}-{number}\r\n")
+        server.reload()
+        assert [client.line() for client in clients] == [b"EN"] * len(clients)
+
+
 def test_a_certificate_from_an_unknown_authority_is_refused(loading, secure):
     config = secure.config().replace(secure.settings, "")
     assert_load_fails(loading(config), "k", "certificate verify failed: unable to get local issuer")
