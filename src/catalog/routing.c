@@ -50,11 +50,13 @@ static int in_search_order(const void *a, const void *b) {
 
 void routes_arrange(struct routes *routes) {
     qsort(routes->caches, routes->count, sizeof(struct cache *), in_search_order);
-    size_t done = 0;
+    /* The default cache's empty prefix begins every key, so it needs no parent. */
+    routes->caches[0]->prefix = text_of("");
+    size_t done = 1;
     for (; done < routes->count && routes->caches[done]->config->prefix; done++) {
         struct cache *cache = routes->caches[done];
         cache->prefix = cache->config->keys.head;
-        cache->parent = done ? search_prefixes(routes->caches, done, cache->prefix) : NULL;
+        cache->parent = search_prefixes(routes->caches, done, cache->prefix);
     }
     routes->prefix_count = done;
 }
