@@ -18,6 +18,7 @@ struct engine {
 
     struct monitor monitor;
     _Atomic uint64_t sessions_begun;
+    _Atomic size_t unsent_loaded; /* bytes of loaded values that wait in connections' replies */
     pthread_mutex_t flush_lock;
 };
 

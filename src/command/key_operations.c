@@ -20,6 +20,19 @@ static void decline(struct plan *plan, enum status status) {
     plan->result.status = status;
 }
 
+/* Returns where to put a value that the request makes. Without memory it declines, and gives NULL.
+ */
+static char *make_value(struct plan *plan, const struct facts *facts, size_t length) {
+    if (length <= ENTRY_INLINE_MAX)
+        return facts->executor->scratch;
+    plan->blob = blob_create(length, facts->request->claim);
+    if (plan->blob)
+        return plan->blob->data;
+    plan->memory_wanted = length;
+    decline(plan, STATUS_NO_MEMORY);
+    return NULL;
+}
+
 static bool mismatches(const struct facts *facts) {
     const struct request *request = facts->request;
     return request->options & WITH_COMPARE && request->compare_cas &&
@@ -104,10 +117,10 @@ static void plan_join(struct plan *plan, const struct facts *facts) {
     } else if (!cache_fits(engine_config(facts->executor->engine), request->key.length, length,
                            old->flags)) {
         decline(plan, STATUS_NOT_STORED);
-    } else if (length > ENTRY_INLINE_MAX && !(plan->blob = blob_create(length, NULL))) {
-        decline(plan, STATUS_NO_MEMORY);
     } else {
-        char *joined = plan->blob ? plan->blob->data : facts->executor->scratch;
+        char *joined = make_value(plan, facts, length);
+        if (!joined)
+            return;
         bool appends = request->mode == MODE_APPEND;
         text_put(text_put(joined, appends ? old->value : request->value),
                  appends ? request->value : old->value);
@@ -222,11 +235,9 @@ static void put_counter(struct plan *plan, const struct facts *facts, uint64_t n
     /* memcached changes a number that fits in place, which pads it and keeps its marks. An
      * upstream must get a plain one. */
     size_t width = old && !facts->cache->config->write_through ? old->value.length : 0;
-    if (width > ENTRY_INLINE_MAX && !(plan->blob = blob_create(width, NULL))) {
-        decline(plan, STATUS_NO_MEMORY);
+    char *digits = make_value(plan, facts, width);
+    if (!digits)
         return;
-    }
-    char *digits = plan->blob ? plan->blob->data : facts->executor->scratch;
     size_t length = (size_t)(text_put_u64(digits, number) - digits);
     if (length < width)
         memset(digits + length, ' ', width - length);
@@ -266,6 +277,7 @@ static void start(struct plan *plan) {
     plan->supersedes_loads = false;
     plan->upstream = UPSTREAM_UNTOUCHED;
     plan->blob = NULL;
+    plan->memory_wanted = 0;
     plan->result = (struct result){0};
 }
 

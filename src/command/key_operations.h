@@ -9,8 +9,9 @@ struct plan {
     enum put_kind kind;
     bool supersedes_loads;
     enum { UPSTREAM_UNTOUCHED, UPSTREAM_GETS_VALUE, UPSTREAM_LOSES_KEY } upstream;
-    struct entry entry; /* to be put; its value may lie in the executor's scratch space */
-    struct blob *blob;  /* a reference that the plan holds */
+    struct entry entry;   /* to be put; its value may lie in the executor's scratch space */
+    struct blob *blob;    /* a reference that the plan holds */
+    size_t memory_wanted; /* the length of a value that there was no memory to make, or 0 */
     struct result result;
 };
 

@@ -2,8 +2,16 @@
 
 #include "command/weak_keys.h"
 
+/* `request` is NULL if the upstream has taken the write already, so that the old value is wrong. */
+static bool keeps_old_value(const struct request *request) {
+    if (!request || request->operation == OP_DELETE)
+        return false;
+    bool joins = request->mode == MODE_APPEND || request->mode == MODE_PREPEND;
+    return request->operation != OP_STORE || joins || !request_discards_old_value(request);
+}
+
 static void put(struct plan *plan, struct transaction *transaction, const struct executor *executor,
-                const struct cache *cache) {
+                const struct cache *cache, const struct request *request) {
     if (store_put(transaction, &plan->entry, plan->kind)) {
         if (engine_config(executor->engine)->cas_enabled)
             plan->result.cas = plan->entry.cas;
@@ -11,17 +19,21 @@ static void put(struct plan *plan, struct transaction *transaction, const struct
             cache_count(cache, COUNT_TOTAL_ITEMS);
         return;
     }
+    if (plan->kind == PUT_WRITE)
+        plan->result = (struct result){.status = STATUS_NO_MEMORY};
+    if (plan->kind == PUT_WRITE && keeps_old_value(request)) {
+        plan->supersedes_loads = false;
+        return;
+    }
     /* The client wanted the old value or its lifetime gone, and must not meet them again. */
     store_remove(transaction, REMOVED_SIZE);
     plan->supersedes_loads = true;
-    if (plan->kind == PUT_WRITE)
-        plan->result = (struct result){.status = STATUS_NO_MEMORY};
 }
 
 void plan_carry_out(struct plan *plan, struct executor *executor, struct session *owner,
                     struct cache *cache, const struct probe *probe, const struct request *request) {
     bool weak = cache->config->retention == RETENTION_WEAK;
-    bool owned = weak && owner && weak_keys_add(owner, cache, probe->hash);
+    bool owned = weak && owner && weak_keys_prepare(owner);
     struct stripe *stripe =
         cache->source ? loader_begin_write(executor->engine->loader, probe) : NULL;
     struct transaction transaction;
@@ -31,14 +43,15 @@ void plan_carry_out(struct plan *plan, struct executor *executor, struct session
                   plan_visible(transaction.lookup, &transaction.old));
     if (weak && plan->action == PLAN_PUT && plan->kind == PUT_WRITE) {
         if (owned)
-            plan->entry.owner = owner->id;
+            plan->entry.owner = weak_keys_own(owner, cache, probe->hash,
+                                              transaction.slot ? transaction.old.owner : 0);
         else
             plan->action = PLAN_REMOVE;
         if (owner && !owned)
             plan->result.status = STATUS_NO_MEMORY;
     }
     if (plan->action == PLAN_PUT && plan->entry.deadline > executor->now)
-        put(plan, &transaction, executor, cache);
+        put(plan, &transaction, executor, cache, request);
     else if (plan->action != PLAN_KEEP)
         store_remove(&transaction, REMOVED_EXPLICIT);
     store_end(&transaction);

@@ -3,6 +3,7 @@
 #include "catalog/memory_limits.h"
 #include "command/control.h"
 #include "command/read.h"
+#include "command/waiting_reads.h"
 #include "command/weak_keys.h"
 #include "command/write.h"
 #include "command/write_through.h"
@@ -20,8 +21,7 @@ enum {
     LOADS_MAX_SHORT_OF_MEMORY = 16,
     REQUESTS_PER_TURN = 2048,
     JOB_STEPS_PER_TURN = 8,
-    STARVED_RETRY = 10,      /* milliseconds */
-    STARVED_PATIENCE = 2000, /* longer than it takes for a stalled connection to be shed */
+    GET_LINE_SHARE = 8, /* of `memory` */
 };
 
 void pipeline_open(struct session *session, struct executor *executor, enum binding binding,
@@ -34,6 +34,7 @@ void pipeline_open(struct session *session, struct executor *executor, enum bind
     session->wake = wake;
     session->id = ++engine->sessions_begun;
     list_init(&session->loads);
+    list_init(&session->weak_chunks);
     connection_list_add(&engine->monitor.peers, &session->peer);
     watch_connection(engine->monitor.watch, &session->peer, NULL);
 }
@@ -45,7 +46,8 @@ void pipeline_close(struct session *session, const char *reason) {
         session->job->end(session->job);
     if (session->timer)
         event_free(session->timer);
-    read_abandon_all(session);
+    session_end_claim(session);
+    waiting_reads_abandon(session);
     weak_keys_give_up(session);
     request_release(session->receiving);
     output_clear(&session->output);
@@ -89,56 +91,87 @@ static bool has_capacity(struct session *session) {
     return session->state == SESSION_READING;
 }
 
-static void execute_write(struct session *session, struct step *step) {
+static bool fits(const struct session *session, const struct request *request) {
+    return cache_fits(engine_config(session->engine), request->key.length, request->value.length,
+                      request->flags);
+}
+
+static bool execute_write(struct session *session, struct step *step) {
     const struct request *request = &step->request;
-    if (request->operation == OP_STORE &&
-        UNLIKELY(!cache_fits(engine_config(session->engine), request->key.length,
-                             request->value.length, request->flags)))
+    if (request->operation == OP_STORE && UNLIKELY(!fits(session, request)))
         write_refuse(session, step, STATUS_TOO_LARGE);
     else if (UNLIKELY(step->cache->config->write_through) && request->operation != OP_TOUCH)
         write_through_begin(session, step);
-    else
-        write_execute(session, step);
+    else if (!write_execute(session, step))
+        return false;
+    session_end_claim(session);
     epoch_throttle();
+    return true;
 }
 
-static void execute(struct session *session, struct step *step) {
-    if (step->request.operation == OP_GET)
+static bool may_create_value(const struct request *request) {
+    return request->operation == OP_STORE || request->operation == OP_ARITHMETIC ||
+           request->options & (WITH_VIVIFY | WITH_EMPTY);
+}
+
+/* Returns false if nothing was done, and the request must be tried again when the session is woken.
+ */
+static bool execute(struct session *session, struct step *step) {
+    const struct request *request = &step->request;
+    if (UNLIKELY(session->load_count) && may_create_value(request) &&
+        !waiting_reads_overtake(session, request->key)) {
+        session_end_claim(session);
+        session->state = SESSION_WAITING;
+        return false;
+    }
+    if (request->operation == OP_GET)
         read_execute(session, step);
-    else if (step->request.operation == OP_INSPECT)
+    else if (request->operation == OP_INSPECT)
         read_inspect(session, step);
-    else if (names_key(&step->request))
-        execute_write(session, step);
+    else if (names_key(request))
+        return execute_write(session, step);
     else
-        control_execute(session, &step->request);
+        control_execute(session, request);
+    return true;
 }
 
-/* Returns false if the request must be tried again, when there may be memory for its body. */
+/* Some clients break if a reply arrives while they are still sending its request, so the reply to
+ * one whose body is skipped waits for the end of that body. A body longer than any value can be
+ * is refused at once, as the client has more likely lost its place. */
+static void hold_reply_while_skipping(struct session *session) {
+    if (session->parser.skip && session->parser.skip <= GIB && !session->skip_placeholder) {
+        session->skip_placeholder = output_add_placeholder(&session->output);
+    } else if (!session->parser.skip && session->skip_placeholder) {
+        pipeline_end_input(session);
+    }
+}
+
+void pipeline_end_input(struct session *session) {
+    if (session->skip_placeholder)
+        output_fill(&session->output, session->skip_placeholder, &(struct output){0});
+    session->skip_placeholder = NULL;
+}
+
+/* Returns false if the request must be tried again, once there is memory for its body. */
 static bool begin_body(struct session *session, struct step *step) {
     struct request *request = &step->request;
-    int64_t now = session->executor->now;
-    bool fits = cache_fits(engine_config(session->engine), request->key.length,
-                           request->value.length, request->flags);
-    struct blob *blob = fits ? blob_create(request->value.length, NULL) : NULL;
+    bool allowed = fits(session, request);
+    struct blob *blob = allowed ? blob_create(request->value.length, &session->claim) : NULL;
+    if (allowed && !blob && session_wait_for_memory(session, request->value.length))
+        return false;
+    session_end_claim(session);
     session->receiving = blob ? request_hold(request) : NULL;
     if (session->receiving) {
         session->receiving->blob = blob;
         session->receiving->value.data = blob->data;
         session->received = 0;
-        memory_limits_settle(&session->engine->catalog->limits, now);
+        memory_limits_settle(&session->engine->catalog->limits, session->executor->now);
     } else {
         blob_release(blob);
-        if (!session->starved_since)
-            session->starved_since = now;
-        if (fits && now - session->starved_since < STARVED_PATIENCE) {
-            session->state = SESSION_WAITING;
-            session_wake_after(session, STARVED_RETRY);
-            return false;
-        }
         protocol_skip_body(&session->parser, request);
-        write_refuse(session, step, fits ? STATUS_NO_MEMORY : STATUS_TOO_LARGE);
+        hold_reply_while_skipping(session);
+        write_refuse(session, step, allowed ? STATUS_NO_MEMORY : STATUS_TOO_LARGE);
     }
-    session->starved_since = 0;
     return true;
 }
 
@@ -157,7 +190,8 @@ static size_t receive_body(struct session *session, struct text input) {
     step->request = *request;
     protocol_check_trailer(&step->request, input.data + taken);
     locate(session, step);
-    execute(session, step);
+    if (!execute(session, step))
+        return taken;
     session->receiving = NULL;
     request_release(request);
     return taken + trailer;
@@ -202,9 +236,11 @@ static size_t run_batch(struct session *session, struct text input, size_t *allo
     while (done < count) {
         struct parser before = session->parser;
         session->parser = steps[done].parser_after;
-        if (LIKELY(!(steps[done].request.options & WITH_BODY_TO_COME))) {
-            execute(session, &steps[done]);
-        } else if (!begin_body(session, &steps[done])) {
+        if (UNLIKELY(session->parser.skip || session->skip_placeholder))
+            hold_reply_while_skipping(session);
+        bool has_body_to_come = steps[done].request.options & WITH_BODY_TO_COME;
+        if (UNLIKELY(has_body_to_come) ? !begin_body(session, &steps[done])
+                                       : !execute(session, &steps[done])) {
             session->parser = before;
             break;
         }
@@ -233,13 +269,23 @@ static void run_job(struct session *session) {
     }
 }
 
+size_t pipeline_get_line_max(const struct session *session) {
+    size_t share = LOAD_RELAXED(&session->engine->catalog->limits.memory) / GET_LINE_SHARE;
+    size_t possible = min_u64(reserve_largest_claim(), GIB);
+    return max_u64(min_u64(share, possible), PROTOCOL_GET_LINE_DEFAULT);
+}
+
 size_t pipeline_run(struct session *session, struct text input, struct arena *arena) {
     if (session->state == SESSION_CLOSING)
         return input.length;
     uint64_t configured = engine_config(session->engine)->requests_per_event;
     size_t allowance = configured ? configured : REQUESTS_PER_TURN;
     size_t taken = 0;
-    session->state = SESSION_READING;
+    if (UNLIKELY(input.length > PROTOCOL_GET_LINE_DEFAULT))
+        session->parser.get_line_max = (uint32_t)pipeline_get_line_max(session);
+    if (UNLIKELY(session->postponed_count))
+        waiting_reads_resume(session);
+    session->state = reserve_is_waiting(&session->claim) ? SESSION_WAITING : SESSION_READING;
     output_begin(&session->output, arena);
     while (session->state == SESSION_READING &&
            (session->job || session->receiving || taken < input.length) && has_capacity(session)) {

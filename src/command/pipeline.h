@@ -17,3 +17,7 @@ void pipeline_close(struct session *session, const char *reason);
 bool pipeline_peek(struct session *session, struct text input, struct probe *probe);
 /* Returns how much input it took, and sets `state`. It may be called at any time. */
 size_t pipeline_run(struct session *session, struct text input, struct arena *arena);
+/* For when the client will send no more: lets go of a reply that waits for the end of a body. */
+void pipeline_end_input(struct session *session);
+/* The longest line of a get that is accepted, which grows with `memory`. */
+size_t pipeline_get_line_max(const struct session *session);

@@ -7,7 +7,3 @@ void read_execute(struct session *session, struct step *step);
 void read_inspect(struct session *session, struct step *step);
 /* The `refresh` command. */
 void read_refresh(struct session *session, const struct request *request);
-/* Whether the session waits for a load of this key. It is woken when that ends. */
-bool read_is_pending(const struct session *session, struct text key);
-/* Outside an epoch. */
-void read_abandon_all(struct session *session);

@@ -5,6 +5,7 @@
 void executor_init(struct executor *executor, struct engine *engine, unsigned index,
                    struct event_base *base, struct mailbox *mailbox) {
     executor->engine = engine;
+    list_init(&executor->weak_chunks);
     list_init(&executor->orphans);
     loader_worker_init(&executor->loader, engine->loader, index, base, mailbox);
 }
@@ -39,4 +40,23 @@ void session_wake_after(struct session *session, int64_t milliseconds) {
 void session_say(struct session *session, const struct request *request, const char *line) {
     if (!(request->options & WITH_QUIET))
         output_line(&session->output, line);
+}
+
+static void on_granted(struct reserve_claim *claim) {
+    struct session *session = CONTAINER_OF(claim, struct session, claim);
+    session->wake(session);
+}
+
+bool session_wait_for_memory(struct session *session, size_t length) {
+    size_t wanted = blob_footprint(length);
+    if (wanted > reserve_largest_claim())
+        return false;
+    /* If the claim covered it, the allocator is what refused. */
+    if (session->claimed >= wanted)
+        return false;
+    size_t held = session->receiving ? session->receiving->blob->footprint : 0;
+    session->claimed = wanted;
+    reserve_wait(&session->claim, wanted, held, on_granted);
+    session->state = SESSION_WAITING;
+    return true;
 }

@@ -22,7 +22,8 @@ struct executor {
     struct loader_worker loader;
     int64_t now;
     struct hotkeys_sampler sampler;
-    struct list orphans; /* weak entries of closed connections, still to be removed */
+    struct list weak_chunks; /* records of the weak entries of its connections (weak_keys.h) */
+    struct list orphans; /* those of closed connections, whose entries are still to be removed */
     struct step steps[BATCH_MAX];
     char keys[BATCH_MAX][KEY_MAX];
     char scratch[ENTRY_INLINE_MAX];
@@ -59,18 +60,26 @@ struct session {
 
     struct request *receiving; /* a write whose large body is arriving */
     size_t received;
+    struct part
+        *skip_placeholder; /* holds back the reply to a request whose body is being skipped */
     struct job *job;
     struct list loads; /* reads that are waiting for the loader */
     unsigned load_count;
-    bool get_failed; /* this and the next are about the text get being carried out */
+    unsigned postponed_count; /* of those, the ones that are to be read again (waiting_reads.h) */
+    unsigned
+        overtaken_count;  /* and the ones that cannot be, as a later write has changed the key */
+    size_t unsent_loaded; /* its part of the engine's figure */
+    bool get_failed;      /* this and the next are about the text get being carried out */
     struct get_group *get_group;
 
     /* Asks the owner to run the session again, later. It must not do so, or close it, at once. */
     void (*wake)(struct session *session);
     struct event *timer;
-    int64_t starved_since; /* when a body first found no memory; 0 if none is waiting */
+    struct reserve_claim claim; /* for the next request, if it found no memory */
+    size_t claimed;             /* what that asked for; 0 while there is no such request */
     uint64_t id;
-    struct weak_keys *weak_keys;
+    struct list weak_chunks;
+    uint32_t weak_serial;
     struct peer peer;
 };
 
@@ -95,3 +104,13 @@ bool session_is_watching(const struct session *session);
 void session_wake_after(struct session *session, int64_t milliseconds);
 /* A line in reply to a text command, unless it said noreply. */
 void session_say(struct session *session, const struct request *request, const char *line);
+/* For a request that found no memory for a value of that length. Returns true if the session now
+ * waits, and is to try the request again when woken; false if waiting would not help. */
+bool session_wait_for_memory(struct session *session, size_t length);
+/* When a request has been carried out or refused. */
+static inline void session_end_claim(struct session *session) {
+    if (LIKELY(!session->claimed))
+        return;
+    reserve_end_claim(&session->claim);
+    session->claimed = 0;
+}

@@ -46,16 +46,19 @@ void write_refuse(struct session *session, struct step *step, enum status status
     const struct request *request = &step->request;
     struct plan plan;
     plan_make_removal(&plan, status);
-    if (request->operation != OP_STORE || request->mode == MODE_SET ||
-        request->dialect == DIALECT_META)
+    if (request->operation != OP_STORE || request_discards_old_value(request))
         plan_carry_out(&plan, session->executor, NULL, step->cache, &step->probe, NULL);
     write_conclude(session, step->cache, step->probe.hash, request, &plan.result);
 }
 
-void write_execute(struct session *session, struct step *step) {
-    const struct request *request = &step->request;
+bool write_execute(struct session *session, struct step *step) {
+    struct request *request = &step->request;
     struct plan plan;
+    request->claim = &session->claim;
     plan_carry_out(&plan, session->executor, session, step->cache, &step->probe, request);
+    if (UNLIKELY(plan.memory_wanted) && session_wait_for_memory(session, plan.memory_wanted))
+        return false;
     write_conclude(session, step->cache, step->probe.hash, request, &plan.result);
     blob_release(plan.blob);
+    return true;
 }

@@ -2,7 +2,8 @@
 #pragma once
 #include "command/session.h"
 
-void write_execute(struct session *session, struct step *step);
+/* Returns false if it has changed nothing, and the session waits for memory to try it again. */
+bool write_execute(struct session *session, struct step *step);
 /* Answers a write with an error, without storing its value. */
 void write_refuse(struct session *session, struct step *step, enum status status);
 /* Counts and answers a request that has been carried out. `session` is NULL if it has closed. */

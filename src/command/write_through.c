@@ -3,7 +3,7 @@
 #include <stdlib.h>
 
 #include "command/key_update.h"
-#include "command/read.h"
+#include "command/waiting_reads.h"
 #include "command/write.h"
 #include "loader/source.h"
 #include "loader/write_order.h"
@@ -12,6 +12,7 @@ struct write_through {
     struct job job;
     struct write_ticket ticket;
     struct call call;
+    struct reserve_claim claim; /* for the value that an append makes */
     struct executor *executor;
     struct session *session; /* NULL once it has closed */
     struct request *request;
@@ -22,6 +23,7 @@ struct write_through {
 };
 
 static void destroy(struct write_through *write) {
+    reserve_end_claim(&write->claim);
     blob_release(write->plan.blob);
     request_release(write->request);
     free(write);
@@ -97,6 +99,20 @@ static void send_upstream(struct write_through *write) {
                (write->give_up_at_us - clock_microseconds() + 999) / 1000);
 }
 
+/* Writes that queue for the key's turn hold memory, so the one that has the turn must not wait for
+ * any. It has waited before it began, if memory was short then. */
+static void make_plan(struct write_through *write, const struct probe *probe) {
+    struct entry entry;
+    const struct entry *old =
+        plan_visible(store_read(probe, write->executor->now, false, &entry), &entry);
+    write->request->claim = &write->claim;
+    plan_make(&write->plan, write->executor, write->cache, write->request, old);
+    if (!write->plan.memory_wanted)
+        return;
+    reserve_grant_at_once(&write->claim, blob_footprint(write->plan.memory_wanted));
+    plan_make(&write->plan, write->executor, write->cache, write->request, old);
+}
+
 /* With the turn, inside an epoch. */
 static void proceed(struct write_through *write) {
     struct executor *executor = write->executor;
@@ -106,9 +122,7 @@ static void proceed(struct write_through *write) {
     } else if (!write->cache->source || !write->cache->config->write_through) {
         finish(write, write->request);
     } else {
-        struct entry old;
-        plan_make(&write->plan, executor, write->cache, write->request,
-                  plan_visible(store_read(&probe, executor->now, false, &old), &old));
+        make_plan(write, &probe);
         bool amends = write->plan.action == PLAN_PUT && write->plan.kind != PUT_WRITE;
         /* What only the cache is to know of is planned again under the lock. */
         if (write->plan.upstream == UPSTREAM_UNTOUCHED)
@@ -136,13 +150,23 @@ static void start(struct write_through *write) {
         proceed(write);
 }
 
+static bool must_wait(const struct write_through *write, struct session *session) {
+    const struct request *request = write->request;
+    if (waiting_reads_include(session, request->key))
+        return true;
+    bool joins = request->mode == MODE_APPEND || request->mode == MODE_PREPEND;
+    return joins && reserve_is_short() &&
+           session_wait_for_memory(session, engine_config(session->engine)->max_item_size);
+}
+
 static enum job_state advance(struct job *job, struct session *session) {
     struct write_through *write = CONTAINER_OF(job, struct write_through, job);
     if (!write->done) {
-        if (!write->started && !read_is_pending(session, write->request->key))
+        if (!write->started && !must_wait(write, session))
             start(write);
         return JOB_WAITING;
     }
+    session_end_claim(session);
     write_conclude(session, write->cache, write->ticket.hash, write->request, &write->plan.result);
     return JOB_DONE;
 }

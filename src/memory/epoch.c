@@ -4,32 +4,40 @@
 #include <sched.h>
 #include <unistd.h>
 
-enum { READERS_MAX = 1088, YIELDS_BEFORE_SLEEP = 16 };
-#define COLLECT_BYTES (256 * KIB)
+enum { THREADS_MOST = 1088, YIELDS_BEFORE_SLEEP = 16 };
+#define COLLECT_BYTES_MOST (256 * KIB)
 #define WAIT_BYTES MIB
 #define BACKLOG_BYTES (2 * MIB)
 
-struct reader {
+struct member {
     _Alignas(CACHE_LINE) _Atomic uint64_t entered_at; /* 0 when outside */
+    _Atomic size_t pending_bytes;
     _Atomic bool taken;
+    struct retired *oldest, *newest; /* only its own thread uses these */
 };
 
-static struct reader readers[READERS_MAX];
-static _Atomic size_t reader_count;
-static _Thread_local struct reader *self;
+static struct member members[THREADS_MOST];
+static _Atomic size_t member_count;
+/* A thread collects once it has this much pending. Together they stay under WAIT_BYTES. */
+static _Atomic size_t collect_bytes = COLLECT_BYTES_MOST;
+static _Thread_local struct member *self;
 static pthread_key_t exit_key;
 static pthread_once_t exit_key_once = PTHREAD_ONCE_INIT;
 
 static _Alignas(CACHE_LINE) _Atomic uint64_t current = 1;
 static _Atomic uint64_t safe_below;
-static _Atomic size_t pending_bytes;
 
-/* The lock guards the list, which is in epoch order. */
-static _Alignas(CACHE_LINE) pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
-static struct retired *oldest, **newest = &oldest;
+static void back_off(unsigned tries) {
+    if (tries < YIELDS_BEFORE_SLEEP)
+        sched_yield();
+    else
+        usleep(100);
+}
 
-static void vacate(void *slot) {
-    atomic_store(&((struct reader *)slot)->taken, false);
+static void vacate(UNUSED void *member) {
+    for (unsigned tries = 0; self->oldest; back_off(tries++))
+        epoch_collect();
+    atomic_store(&self->taken, false);
 }
 
 static void create_exit_key(void) {
@@ -38,14 +46,15 @@ static void create_exit_key(void) {
 
 static void join(void) {
     size_t slot = 0;
-    while (atomic_exchange(&readers[slot].taken, true)) {
+    while (atomic_exchange(&members[slot].taken, true)) {
         slot++;
-        INVARIANT(slot < READERS_MAX);
+        INVARIANT(slot < THREADS_MOST);
     }
-    size_t count = atomic_load(&reader_count);
-    while (count <= slot && !atomic_compare_exchange_weak(&reader_count, &count, slot + 1)) {
+    size_t count = atomic_load(&member_count);
+    while (count <= slot && !atomic_compare_exchange_weak(&member_count, &count, slot + 1)) {
     }
-    self = &readers[slot];
+    collect_bytes = min_u64(WAIT_BYTES / member_count, COLLECT_BYTES_MOST);
+    self = &members[slot];
     pthread_once(&exit_key_once, create_exit_key);
     pthread_setspecific(exit_key, self);
 }
@@ -67,13 +76,17 @@ void epoch_leave(void) {
 }
 
 uint64_t epoch_retire(struct retired *retired, size_t bytes, void (*dispose)(struct retired *)) {
-    pthread_mutex_lock(&lock);
-    uint64_t stamp = atomic_fetch_add(&current, 1);
+    if (UNLIKELY(!self))
+        join();
+    /* This addition is also the barrier that puts the caller's unlinking before the stamp. */
+    atomic_fetch_add(&self->pending_bytes, bytes);
+    uint64_t stamp = atomic_load(&current);
     *retired = (struct retired){.dispose = dispose, .epoch = stamp, .bytes = bytes};
-    *newest = retired;
-    newest = &retired->next;
-    STORE_RELAXED(&pending_bytes, LOAD_RELAXED(&pending_bytes) + bytes);
-    pthread_mutex_unlock(&lock);
+    if (self->oldest)
+        self->newest->next = retired;
+    else
+        self->oldest = retired;
+    self->newest = retired;
     return stamp;
 }
 
@@ -81,61 +94,68 @@ bool epoch_passed(uint64_t stamp) {
     return stamp < LOAD_ACQUIRE(&safe_below);
 }
 
-static uint64_t oldest_reader(void) {
-    uint64_t least = atomic_load(&current);
-    size_t count = atomic_load(&reader_count);
+/* Starts a new epoch, and returns the oldest that any reader is still in. */
+static uint64_t advance(void) {
+    uint64_t oldest = atomic_fetch_add(&current, 1) + 1;
+    size_t count = atomic_load(&member_count);
     for (size_t slot = 0; slot < count; slot++) {
-        uint64_t entered_at = atomic_load(&readers[slot].entered_at);
+        uint64_t entered_at = atomic_load(&members[slot].entered_at);
         if (entered_at)
-            least = min_u64(least, entered_at);
+            oldest = min_u64(oldest, entered_at);
     }
-    return least;
+    uint64_t known = atomic_load(&safe_below);
+    while (known < oldest && !atomic_compare_exchange_weak(&safe_below, &known, oldest)) {
+    }
+    return max_u64(known, oldest);
 }
 
 void epoch_collect(void) {
-    if (!epoch_pending_bytes())
+    if (!self || !self->oldest)
         return;
-    pthread_mutex_lock(&lock);
-    uint64_t safe = max_u64(oldest_reader(), LOAD_RELAXED(&safe_below));
-    STORE_RELEASE(&safe_below, safe);
-    struct retired *first = oldest;
-    size_t bytes = 0;
-    for (; oldest && oldest->epoch < safe; oldest = oldest->next)
-        bytes += oldest->bytes;
-    struct retired *end = oldest;
-    if (!oldest)
-        newest = &oldest;
-    STORE_RELAXED(&pending_bytes, LOAD_RELAXED(&pending_bytes) - bytes);
-    pthread_mutex_unlock(&lock);
-    while (first != end) {
-        struct retired *next = first->next;
-        first->dispose(first);
-        first = next;
+    uint64_t safe = advance();
+    while (self->oldest && self->oldest->epoch < safe) {
+        struct retired *retired = self->oldest;
+        self->oldest = retired->next;
+        STORE_RELAXED(&self->pending_bytes, LOAD_RELAXED(&self->pending_bytes) - retired->bytes);
+        retired->dispose(retired);
     }
 }
 
-void epoch_throttle(void) {
-    if (LIKELY(epoch_pending_bytes() < COLLECT_BYTES))
-        return;
-    bool inside = self && LOAD_RELAXED(&self->entered_at);
+static bool has_enough_to_collect(void) {
+    return LOAD_RELAXED(&self->pending_bytes) >= LOAD_RELAXED(&collect_bytes);
+}
+
+static void collect_and_wait(void) {
+    bool inside = LOAD_RELAXED(&self->entered_at);
     if (inside)
         epoch_leave();
     epoch_collect();
-    for (unsigned tries = 0; epoch_pending_bytes() > WAIT_BYTES; tries++) {
-        if (tries < YIELDS_BEFORE_SLEEP)
-            sched_yield();
-        else
-            usleep(100);
+    for (unsigned tries = 0; has_enough_to_collect() && epoch_pending_bytes() > WAIT_BYTES;
+         tries++) {
+        back_off(tries);
         epoch_collect();
     }
     if (inside)
         epoch_enter();
 }
 
+void epoch_throttle(void) {
+    if (UNLIKELY(!self))
+        return;
+    uint64_t entered_at = LOAD_RELAXED(&self->entered_at);
+    if (UNLIKELY(has_enough_to_collect()))
+        collect_and_wait();
+    else if (UNLIKELY(entered_at && entered_at != LOAD_RELAXED(&current)))
+        epoch_enter();
+}
+
 size_t epoch_pending_bytes(void) {
-    return LOAD_RELAXED(&pending_bytes);
+    size_t total = 0;
+    for (size_t slot = 0; slot < LOAD_RELAXED(&member_count); slot++)
+        total += LOAD_RELAXED(&members[slot].pending_bytes);
+    return total;
 }
 
 bool epoch_backlogged(void) {
-    return epoch_pending_bytes() > BACKLOG_BYTES;
+    return self && LOAD_RELAXED(&self->pending_bytes) > BACKLOG_BYTES;
 }

@@ -2,8 +2,10 @@
  *
  * A reader brackets its use of shared memory with epoch_enter and epoch_leave. A writer first makes
  * memory unreachable and then retires it; it is disposed of once every reader that entered before
- * that moment has left. A stalled reader makes writers wait in epoch_throttle, so retired memory
- * cannot pile up. There is one domain per process, and a thread joins it on its first entry. */
+ * that moment has left. Each thread keeps a list of what it has retired, and disposes of that
+ * itself. A stalled reader makes those threads wait in epoch_throttle, so retired memory cannot
+ * pile up; a thread that retires nothing never waits. There is one domain per process, and a thread
+ * joins it on its first call. */
 #pragma once
 #include "base/common.h"
 
@@ -19,15 +21,18 @@ struct retired {
 void epoch_enter(void);
 void epoch_leave(void);
 
-/* Returns the stamp that epoch_passed takes. `dispose` runs later, on any thread. */
+/* Returns the stamp that epoch_passed takes. `dispose` runs later, on the same thread. */
 uint64_t epoch_retire(struct retired *retired, size_t bytes, void (*dispose)(struct retired *));
 bool epoch_passed(uint64_t stamp);
 
-/* Disposes of what no reader can see. */
+/* Disposes of what this thread has retired and no reader can see. */
 void epoch_collect(void);
-/* Collects if enough is waiting, and blocks while too much is. The caller must hold no lock, and
- * no pointer obtained since epoch_enter: it may leave and enter again. */
+/* Lets other threads dispose of what the caller has seen so far. If the caller has retired enough,
+ * it also collects, and blocks while too much is waiting. The caller must hold no lock, and no
+ * pointer obtained since epoch_enter: it may leave and enter again. */
 void epoch_throttle(void);
+/* Of all threads. */
 size_t epoch_pending_bytes(void);
-/* Whether so much is waiting that a writer who cannot throttle should stop optional copying. */
+/* Whether this thread has retired so much that, until it can throttle, it should stop optional
+ * copying. */
 bool epoch_backlogged(void);

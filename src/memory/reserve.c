@@ -8,6 +8,7 @@ static _Atomic size_t queue_length;
 static _Atomic uint64_t waits;
 
 static _Alignas(CACHE_LINE) _Atomic size_t charged;
+static _Atomic size_t standing;
 static _Atomic size_t bulk;
 
 /* The lock guards the queue, the claims in it, and every inbox. */
@@ -25,11 +26,12 @@ size_t reserve_largest_claim(void) {
 }
 
 size_t reserve_used(void) {
-    return LOAD_RELAXED(&charged) + LOAD_RELAXED(&bulk);
+    return LOAD_RELAXED(&standing) + LOAD_RELAXED(&charged) + LOAD_RELAXED(&bulk);
 }
 
 bool reserve_is_short(void) {
-    return LOAD_RELAXED(&queue_length) || reserve_used() > reserve_limit();
+    return LOAD_RELAXED(&queue_length) ||
+           LOAD_RELAXED(&charged) + LOAD_RELAXED(&bulk) > reserve_limit();
 }
 
 uint64_t reserve_waits(void) {
@@ -92,6 +94,14 @@ void reserve_set_limits(size_t new_limit, size_t new_bulk_least) {
     wake_waiters();
 }
 
+void reserve_charge_standing(size_t bytes) {
+    standing += bytes;
+}
+
+void reserve_release_standing(size_t bytes) {
+    standing -= bytes;
+}
+
 void reserve_charge(size_t bytes) {
     charged += bytes;
 }
@@ -133,6 +143,12 @@ void reserve_wait(struct reserve_claim *claim, size_t wanted, size_t held,
     waits++;
     grant_in_order();
     pthread_mutex_unlock(&lock);
+}
+
+void reserve_grant_at_once(struct reserve_claim *claim, size_t bytes) {
+    INVARIANT(!reserve_is_waiting(claim));
+    reserve_take_anyway(bytes);
+    claim->granted += bytes;
 }
 
 void reserve_end_claim(struct reserve_claim *claim) {

@@ -1,16 +1,18 @@
 /* The reserve: all of the process's memory that lies outside the stores. The memory controller
  * (catalog/memory_limits.h) sets its limits, and shrinks the stores by as much as is used here.
  *
- * It is drawn on in two ways:
+ * It is drawn on in three ways:
  *
- *   - A *charge* is small and never refused: a connection, a pending load, a few kilobytes of
- *     replies. Other limits bound how many there can be.
+ *   - A *standing charge* lasts as long as a connection or an entry. Waiting would not bring it
+ *     back, so it is never refused and does not count against the reserve's limit.
+ *   - A *charge* is small and passing, and never refused: a pending load, or a few kilobytes of
+ *     replies. Sessions take less of these while the reserve is short.
  *   - *Bulk* is large: a value on its way in, an evicted value that a client is still reading, or a
  *     long get line. It is taken only if there is room and nobody is queueing. Otherwise the
  *     request joins a first-come queue with a *claim*, and is woken when the claim is granted.
  *
- * Charges leave less room for bulk, but never less than `bulk_least`, so any number of idle
- * connections cannot stop a large request. Bulk that the queueing requests themselves hold does not
+ * Charges leave less room for bulk, but never less than `bulk_least`, so they cannot stop a large
+ * request. Bulk that the queueing requests themselves hold does not
  * count against that amount either, so they cannot wait for each other for ever.
  *
  * Any thread may call, also under a segment's lock. A claim belongs to one thread. */
@@ -22,13 +24,15 @@ void reserve_set_limits(size_t limit, size_t bulk_least);
 size_t reserve_limit(void);
 /* The most that one claim may ask for. */
 size_t reserve_largest_claim(void);
-/* Charges and bulk together. */
+/* All three kinds together. */
 size_t reserve_used(void);
 /* Whether it is over its limit, or a request is queueing. */
 bool reserve_is_short(void);
 /* How many requests have had to queue so far. */
 uint64_t reserve_waits(void);
 
+void reserve_charge_standing(size_t bytes);
+void reserve_release_standing(size_t bytes);
 void reserve_charge(size_t bytes);
 void reserve_release(size_t bytes);
 
@@ -51,6 +55,8 @@ void reserve_give_back(size_t bytes);
  * `on_granted` is called later, from this thread's reserve_deliver. */
 void reserve_wait(struct reserve_claim *claim, size_t wanted, size_t held,
                   void (*on_granted)(struct reserve_claim *claim));
+/* For a request that may not wait: grants it bulk, whether or not there is room. */
+void reserve_grant_at_once(struct reserve_claim *claim, size_t bytes);
 static inline bool reserve_is_waiting(const struct reserve_claim *claim) {
     return claim->inbox != NULL;
 }

@@ -82,7 +82,7 @@ void watch_unsubscribe(struct watcher *watcher) {
     list_remove(&watcher->link);
     recount(watcher->watch);
     pthread_mutex_unlock(&watcher->watch->lock);
-    reserve_release(sizeof *watcher);
+    reserve_release_standing(sizeof *watcher);
     free(watcher);
 }
 
@@ -92,7 +92,7 @@ struct watcher *watch_subscribe(struct watch *watch, unsigned streams, struct te
     struct watcher *watcher = malloc(sizeof *watcher);
     if (!watcher)
         return NULL;
-    reserve_charge(sizeof *watcher);
+    reserve_charge_standing(sizeof *watcher);
     watcher->watch = watch;
     watcher->streams = streams;
     watcher->prefix_length = prefix.length;

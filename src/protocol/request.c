@@ -4,6 +4,14 @@
 
 #include "memory/reserve.h"
 
+enum { BINARY_SET = 0x01, BINARY_SET_QUIETLY = 0x11 };
+
+bool request_discards_old_value(const struct request *request) {
+    if (request->dialect == DIALECT_BINARY)
+        return request->opcode == BINARY_SET || request->opcode == BINARY_SET_QUIETLY;
+    return request->dialect == DIALECT_META || request->mode == MODE_SET;
+}
+
 static size_t held_size(const struct request *request) {
     return sizeof *request + request->key.length + request->words.length;
 }
@@ -13,6 +21,7 @@ struct request *request_hold(const struct request *request) {
     if (!held)
         return NULL;
     *held = *request;
+    held->claim = NULL;
     if (request->blob) {
         blob_retain(held->blob);
     } else if (request->value.data) {

@@ -79,9 +79,13 @@ struct request {
     uint64_t new_cas; /* 0 to have one assigned */
     int64_t vivify_exptime, recache;
     uint64_t delta, initial;
-    struct blob *blob; /* holds `value`, or is NULL */
+    struct blob *blob;           /* holds `value`, or is NULL */
+    struct reserve_claim *claim; /* memory set aside for a value that it has to make, or NULL */
     enum status refusal;
 };
+
+/* Whether a store that is refused removes the key's old value, as it does in memcached. */
+bool request_discards_old_value(const struct request *request);
 
 /* A copy that owns its key and words, and shares nothing with the input. `value` goes into a
  * blob unless it is in one or is still to come. Counted against the reserve; NULL on failure. */

@@ -5,12 +5,12 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "command/waiting_reads.h"
 #include "memory/allocator.h"
 #include "memory/reserve.h"
 
 enum {
     HOLDER_BYTES = 4 * KIB,
-    STUCK_BYTES = 2 * MIB,
     PROGRESS_BYTES = 16 * KIB, /* less than this in STALL_MILLISECONDS is a stall */
     STALL_MILLISECONDS = 1000,
 };
@@ -76,7 +76,7 @@ bool connection_hand_over(struct worker *worker, const struct peer *peer, SSL *s
     struct connection *connection = calloc(1, sizeof *connection);
     if (!connection)
         return false;
-    reserve_charge(sizeof *connection);
+    reserve_charge_standing(sizeof *connection);
     connection->worker = worker;
     connection->ssl = ssl;
     connection->binding = binding;
@@ -100,8 +100,9 @@ void connection_close(struct connection *connection, const char *reason) {
     list_remove(&connection->in_ready);
     list_remove(&connection->in_holders);
     list_remove(&connection->in_worker);
+    reserve_end_claim(&connection->line_claim);
     input_consume(&connection->input, connection->input.length);
-    reserve_release(sizeof *connection);
+    reserve_release_standing(sizeof *connection);
     free(connection);
     epoch_throttle(); /* others may take the reserve of its blobs at once, and need their memory */
 }
@@ -109,14 +110,46 @@ void connection_close(struct connection *connection, const char *reason) {
 /* A session that is not taking input is still read from a little, to notice its client leave. */
 static bool wants_input(const struct connection *connection) {
     enum session_state state = connection->session.state;
-    return !connection->ended &&
-           (state == SESSION_READING ||
-            (state != SESSION_CLOSING && connection->input.length < READ_SIZE));
+    if (connection->ended || UNLIKELY(reserve_is_waiting(&connection->line_claim)))
+        return false;
+    return state == SESSION_READING ||
+           (state != SESSION_CLOSING && connection->input.length < READ_SIZE);
+}
+
+static void refuse_input(struct connection *connection) {
+    struct session *session = &connection->session;
+    log_line(LOG_VERBOSE, "connection %d refused: no memory for its request",
+             session->peer.descriptor);
+    protocol_refuse_input(&session->output, &session->parser);
+    output_end(&session->output);
+    session->state = SESSION_CLOSING;
+    session->failed = true;
+}
+
+static void on_line_granted(struct reserve_claim *claim) {
+    mark_ready(CONTAINER_OF(claim, struct connection, line_claim));
+}
+
+/* Returns whether the next read of a long line fits. A line that has to wait claims all that it
+ * could come to need, so that it never waits again while it holds more. */
+static bool make_room_for_line(struct connection *connection) {
+    struct input *input = &connection->input;
+    size_t most = max_u64(pipeline_get_line_max(&connection->session), input->length) + READ_SIZE;
+    enum input_room room = input_make_room(input, READ_SIZE, most, &connection->line_claim);
+    if (room == INPUT_MUST_WAIT)
+        reserve_wait(&connection->line_claim, most - input_bulk(input), input_bulk(input),
+                     on_line_granted);
+    else if (room == INPUT_NO_MEMORY)
+        refuse_input(connection);
+    return room == INPUT_HAS_ROOM;
 }
 
 bool connection_plan_read(struct connection *connection, struct transfer *transfer, char *buffer,
                           size_t body_most) {
     if (!connection->readable || !wants_input(connection))
+        return false;
+    if (UNLIKELY(connection->input.length + READ_SIZE > INPUT_ESSENTIAL_BYTES) &&
+        !make_room_for_line(connection))
         return false;
     connection->readable = false;
     size_t count = 0;
@@ -160,15 +193,8 @@ static size_t take_result(struct connection *connection, const struct transfer *
 }
 
 static void keep_input(struct connection *connection, struct text text) {
-    struct session *session = &connection->session;
-    if (LIKELY(input_append(&connection->input, text)))
-        return;
-    log_line(LOG_VERBOSE, "connection %d refused: no memory for its request",
-             session->peer.descriptor);
-    protocol_refuse_input(&session->output, &session->parser);
-    output_end(&session->output);
-    session->state = SESSION_CLOSING;
-    session->failed = true;
+    if (UNLIKELY(!input_append(&connection->input, text)))
+        refuse_input(connection);
 }
 
 struct text connection_take_input(struct connection *connection, const struct transfer *transfer,
@@ -192,10 +218,15 @@ struct text connection_take_input(struct connection *connection, const struct tr
 
 void connection_run(struct connection *connection, struct text input, struct arena *arena) {
     size_t taken = pipeline_run(&connection->session, input, arena);
-    if (connection->input.length)
+    if (connection->input.length) {
         input_consume(&connection->input, taken);
-    else if (taken < input.length)
+        if (taken)
+            reserve_end_claim(&connection->line_claim);
+    } else if (taken < input.length) {
         keep_input(connection, (struct text){input.data + taken, input.length - taken});
+    }
+    if (UNLIKELY(connection->ended))
+        pipeline_end_input(&connection->session);
 }
 
 bool connection_plan_write(struct connection *connection, struct transfer *transfer) {
@@ -215,16 +246,23 @@ static bool is_finished(const struct connection *connection) {
                                       (connection->ended && session->state == SESSION_READING));
 }
 
-/* Memory that only the client can release, by sending the rest or by reading; or many loaded values
- * that are stuck behind another. */
+/* Memory that only the client can release, by sending the rest or by reading. */
 static size_t held_for_client(const struct connection *connection) {
     const struct session *session = &connection->session;
-    if (connection->blocked || session->output.filled > STUCK_BYTES)
-        return connection->input.length + session->output.copied + session->output.referenced;
-    return session->state != SESSION_READING
-               ? 0
-               : connection->input.length +
-                     (session->receiving ? session->receiving->value.length : 0);
+    size_t incoming =
+        connection->input.length + (session->receiving ? session->receiving->value.length : 0);
+    if (connection->blocked)
+        return incoming + session->claimed + session->output.copied + session->output.referenced;
+    bool waits_for_us =
+        session->state != SESSION_READING || reserve_is_waiting(&connection->line_claim);
+    return waits_for_us ? 0 : incoming;
+}
+
+/* Whether its client is waiting for work of ours, or for its turn to have memory. */
+static bool is_being_served(const struct connection *connection) {
+    const struct session *session = &connection->session;
+    return session->job || session->load_count || reserve_is_waiting(&session->claim) ||
+           reserve_is_waiting(&connection->line_claim);
 }
 
 static void note_state(struct connection *connection) {
@@ -233,7 +271,7 @@ static void note_state(struct connection *connection) {
     enum peer_state state = held ? PEER_RECEIVING : PEER_IDLE;
     if (connection->blocked)
         state = PEER_SENDING;
-    else if (session->job || session->load_count)
+    else if (is_being_served(connection))
         state = session_is_watching(session) ? PEER_WATCHING : PEER_WAITING;
     STORE_RELAXED(&session->peer.state, (uint8_t)state);
     if (LIKELY(held < HOLDER_BYTES && !connection->holding))
@@ -260,8 +298,10 @@ void connection_settle(struct connection *connection, const struct transfer *tra
     output_detach(&session->output);
     epoch_throttle();
 
-    bool has_more = session->state == SESSION_YIELDED || (session->state == SESSION_FULL && sent) ||
-                    output_sendable(&session->output);
+    bool resumes = UNLIKELY(session->unsent_loaded || session->postponed_count) &&
+                   waiting_reads_note_sent(session, sent);
+    bool has_more = resumes || session->state == SESSION_YIELDED ||
+                    (session->state == SESSION_FULL && sent) || output_sendable(&session->output);
     bool again =
         (has_more && !connection->blocked) || (connection->readable && wants_input(connection));
     if (!again || wants_input(connection))
@@ -296,9 +336,8 @@ void connection_shed_if_stalled(struct connection *connection, int64_t now) {
 
 void connection_close_if_idle(struct connection *connection, int64_t now) {
     struct session *session = &connection->session;
-    if (session->job || session->load_count ||
-        now - LOAD_RELAXED(&session->peer.active_at) <=
-            engine_config(session->engine)->idle_timeout)
+    if (is_being_served(connection) || now - LOAD_RELAXED(&session->peer.active_at) <=
+                                           engine_config(session->engine)->idle_timeout)
         return;
     engine_count(session->engine, SERVER_IDLE_KICKS, 1);
     connection_close(connection, "idle_timeout");

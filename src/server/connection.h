@@ -30,8 +30,9 @@ struct connection {
 
     struct event *write_event;
     struct list in_worker, in_holders;
-    int64_t progress_at; /* while it is a holder: when it last moved a fair amount */
-    size_t moved;        /* since then */
+    struct reserve_claim line_claim; /* for the rest of a long get line */
+    int64_t progress_at;             /* while it is a holder: when it last moved a fair amount */
+    size_t moved;                    /* since then */
     struct message arrival;
 };
 

@@ -4,40 +4,58 @@
 #include <sys/mman.h>
 
 #include "memory/allocator.h"
-#include "memory/reserve.h"
 
-/* Up to here a buffer is needed to make any progress; only a long get line goes further. Such a
- * buffer is mapped, so that it grows without a second copy and is gone as soon as it is freed. */
-#define ESSENTIAL_BYTES (64 * KIB)
+static void move_to_front(struct input *input) {
+    if (input->start)
+        memmove(input->buffer, input->buffer + input->start, input->length);
+    input->start = 0;
+}
 
-static char *enlarge(const struct input *input, size_t capacity) {
-    if (capacity <= ESSENTIAL_BYTES)
-        return realloc(input->buffer, capacity);
-    bool was_mapped = input->capacity > ESSENTIAL_BYTES;
+/* A long line's buffer is mapped, so that it grows without a second copy and is gone as soon as it
+ * is freed. */
+static bool map(struct input *input, size_t capacity) {
+    bool was_mapped = input_bulk(input);
     char *buffer = was_mapped ? mremap(input->buffer, input->capacity, capacity, MREMAP_MAYMOVE)
                               : mmap(NULL, capacity, PROT_READ | PROT_WRITE,
                                      MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     if (buffer == MAP_FAILED)
-        return NULL;
-    if (!was_mapped && input->buffer) {
+        return false;
+    if (!was_mapped) {
         memcpy(buffer, input->buffer, input->length);
         free(input->buffer);
+        reserve_release(input->capacity);
     }
-    return buffer;
+    input->buffer = buffer;
+    input->capacity = capacity;
+    return true;
+}
+
+enum input_room input_make_room(struct input *input, size_t more, size_t most,
+                                struct reserve_claim *claim) {
+    size_t needed = input->length + more;
+    if (needed <= input->capacity)
+        return INPUT_HAS_ROOM;
+    size_t capacity = max_u64(needed, min_u64(needed + needed / 2, most));
+    size_t growth = capacity - input_bulk(input);
+    if (!reserve_take(growth, claim))
+        return INPUT_MUST_WAIT;
+    allocator_note_growth(growth);
+    move_to_front(input);
+    if (map(input, capacity))
+        return INPUT_HAS_ROOM;
+    reserve_give_back(growth);
+    return INPUT_NO_MEMORY;
 }
 
 static bool grow(struct input *input, size_t needed) {
-    size_t capacity = input->capacity ? needed + needed / 2 : needed;
-    size_t growth = capacity - input->capacity;
-    if (capacity > ESSENTIAL_BYTES && reserve_is_short())
+    INVARIANT(needed <= INPUT_ESSENTIAL_BYTES);
+    size_t capacity =
+        input->capacity ? min_u64(needed + needed / 2, INPUT_ESSENTIAL_BYTES) : needed;
+    allocator_note_growth(capacity - input->capacity);
+    char *buffer = realloc(input->buffer, capacity);
+    if (!buffer)
         return false;
-    reserve_charge(growth);
-    allocator_note_growth(growth);
-    char *buffer = enlarge(input, capacity);
-    if (!buffer) {
-        reserve_release(growth);
-        return false;
-    }
+    reserve_charge(capacity - input->capacity);
     input->buffer = buffer;
     input->capacity = capacity;
     return true;
@@ -46,26 +64,36 @@ static bool grow(struct input *input, size_t needed) {
 bool input_append(struct input *input, struct text text) {
     if (!text.length)
         return true;
-    if (input->start && input->start + input->length + text.length > input->capacity) {
-        memmove(input->buffer, input->buffer + input->start, input->length);
-        input->start = 0;
-    }
-    if (input->length + text.length > input->capacity && !grow(input, input->length + text.length))
+    size_t needed = input->length + text.length;
+    if (input->start + needed > input->capacity)
+        move_to_front(input);
+    if (needed > input->capacity && !grow(input, needed))
         return false;
     text_put(input->buffer + input->start + input->length, text);
-    input->length += text.length;
+    input->length = needed;
     return true;
+}
+
+static void release(const struct input *input) {
+    if (input_bulk(input)) {
+        munmap(input->buffer, input->capacity);
+        reserve_give_back(input->capacity);
+    } else {
+        free(input->buffer);
+        reserve_release(input->capacity);
+    }
 }
 
 void input_consume(struct input *input, size_t bytes) {
     input->start += bytes;
     input->length -= bytes;
-    if (input->length || !input->buffer)
+    bool long_line_done = bytes && input_bulk(input) && input->length <= INPUT_ESSENTIAL_BYTES / 2;
+    if (!input->buffer || (input->length && !long_line_done))
         return;
-    reserve_release(input->capacity);
-    if (input->capacity > ESSENTIAL_BYTES)
-        munmap(input->buffer, input->capacity);
-    else
-        free(input->buffer);
-    *input = (struct input){0};
+    /* What follows a long line moves to a small buffer, so that it holds no bulk while it waits. */
+    struct input rest = {0};
+    if (!input_append(&rest, input_text(input)))
+        return;
+    release(input);
+    *input = rest;
 }

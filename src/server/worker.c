@@ -12,6 +12,7 @@
 enum {
     TICK_MILLISECONDS = 250,
     TICKS_PER_IDLE_CHECK = 4,
+    WEAK_CHUNKS_PER_TICK = 16,
     BODIES_AT_ONCE = 2 * MIB, /* resident memory is not checked while these are read */
     ARENA_RESERVE = 80 * KIB, /* what one connection is likely to need at most */
 };
@@ -112,6 +113,12 @@ static void on_tick(UNUSED evutil_socket_t descriptor, UNUSED short what, void *
         LIST_EACH (node, &worker->connections)
             connection_close_if_idle(CONTAINER_OF(node, struct connection, in_worker), now);
     loader_worker_tidy(&worker->executor.loader);
+    if (!list_empty(&worker->executor.weak_chunks)) {
+        executor_begin(&worker->executor);
+        weak_keys_sweep(&worker->executor, WEAK_CHUNKS_PER_TICK);
+        executor_end(&worker->executor);
+    }
+    epoch_collect();
 }
 
 static void on_grants(struct message *message) {

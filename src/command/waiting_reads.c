@@ -1,0 +1,265 @@
+#include "command/waiting_reads.h"
+
+#include <stdlib.h>
+
+#include "command/key_update.h"
+#include "command/observe.h"
+
+/* How far ahead of the client postponed reads are made again. */
+#define RESUMED_BYTES_MOST (2 * MIB)
+enum { OVERTAKEN_MOST = 8 };
+
+/* With the waiter and the placeholder that go with it. */
+#define PENDING_CHARGE (sizeof(struct pending_read) + 128)
+
+/* A text get of caches with `on_error = error`, which cannot end until all its loads have. */
+struct get_group {
+    unsigned loading;
+    bool failed;
+    struct part *end; /* NULL while its keys are still being read */
+};
+
+struct pending_read {
+    struct list link;
+    struct session *session;
+    struct request *request;
+    struct waiter *waiter;
+    struct part *placeholder;
+    struct get_group *group;
+    size_t size; /* of its value, once it has been postponed */
+    bool reports_failure;
+    bool postponed, resumed, overtaken;
+};
+
+/* Gives a loaded value the lifetime that a gat asked for, unless it has been replaced since. */
+static void touch_loaded(struct executor *executor, const struct request *read,
+                         const struct entry *entry, struct result *result) {
+    struct request touch = {.operation = OP_TOUCH,
+                            .options = WITH_TOUCH | WITH_COMPARE,
+                            .key = read->key,
+                            .exptime = read->exptime,
+                            .compare_cas = entry->cas};
+    struct cache *cache = catalog_route(executor->engine->catalog, read->key);
+    struct probe probe = store_probe(cache->store, read->key);
+    struct plan plan;
+    plan_carry_out(&plan, executor, NULL, cache, &probe, &touch);
+    if (plan.result.status == STATUS_OK)
+        result->deadline = plan.result.deadline;
+}
+
+/* Returns whether the client is told of a failure. */
+static bool answer_load(struct executor *executor, struct output *output,
+                        const struct request *request, bool reports_failure,
+                        enum load_status status, const struct entry *entry) {
+    bool failed = status == LOAD_FAILED && reports_failure;
+    struct result result = {.status = failed ? STATUS_UPSTREAM_FAILED : STATUS_NOT_FOUND};
+    if (status == LOAD_FOUND) {
+        plan_describe(&result, executor, entry);
+        observe_load(executor, entry);
+        if (request->options & WITH_TOUCH)
+            touch_loaded(executor, request, entry, &result);
+    }
+    protocol_reply(output, request, &result);
+    return failed;
+}
+
+static void leave_group(struct session *session, struct get_group *group, bool failed) {
+    if (!group)
+        return;
+    group->failed |= failed;
+    if (--group->loading || group == session->get_group)
+        return;
+    struct output end = {0};
+    if (group->end) {
+        protocol_end_get(&end, group->failed);
+        output_fill(&session->output, group->end, &end);
+    }
+    free(group);
+}
+
+void waiting_reads_end_get(struct session *session) {
+    struct get_group *group = session->get_group;
+    if (UNLIKELY(group && group->loading)) {
+        group->failed |= session->get_failed;
+        group->end = output_add_placeholder(&session->output);
+    } else {
+        protocol_end_get(&session->output, session->get_failed || (group && group->failed));
+        if (group)
+            free(group);
+    }
+    session->get_group = NULL;
+    session->get_failed = false;
+}
+
+static void forget(struct pending_read *pending, bool failed) {
+    leave_group(pending->session, pending->group, failed);
+    list_remove(&pending->link);
+    pending->session->load_count--;
+    pending->session->postponed_count -= pending->postponed;
+    pending->session->overtaken_count -= pending->overtaken;
+    request_release(pending->request);
+    reserve_release(PENDING_CHARGE);
+    free(pending);
+}
+
+static struct pending_read *pending_of(struct list *node) {
+    return CONTAINER_OF(node, struct pending_read, link);
+}
+
+static void count_unsent(struct session *session) {
+    session->engine->unsent_loaded += session->output.filled - session->unsent_loaded;
+    session->unsent_loaded = session->output.filled;
+}
+
+static bool is_next_to_send(const struct pending_read *pending) {
+    return pending->placeholder == pending->session->output.first;
+}
+
+static bool has_room_for(const struct session *session, size_t size) {
+    return session->engine->unsent_loaded + size <= reserve_limit() / 2;
+}
+
+/* Inside an epoch. Frees `pending`. */
+static void answer(struct pending_read *pending, enum load_status status,
+                   const struct entry *entry) {
+    struct session *session = pending->session;
+    struct output reply = {0};
+    bool failed = answer_load(session->executor, &reply, pending->request, pending->reports_failure,
+                              status, entry);
+    output_fill(&session->output, pending->placeholder, &reply);
+    count_unsent(session);
+    forget(pending, failed);
+}
+
+static void on_loaded(void *context, enum load_status status, const struct entry *entry) {
+    struct pending_read *pending = context;
+    struct session *session = pending->session;
+    bool may_postpone = status == LOAD_FOUND && !pending->resumed && !pending->overtaken &&
+                        !is_next_to_send(pending);
+    if (may_postpone && !has_room_for(session, entry->value.length)) {
+        pending->size = entry->value.length;
+        pending->postponed = true;
+        session->postponed_count++;
+    } else {
+        executor_begin(session->executor);
+        answer(pending, status, entry);
+        executor_end(session->executor);
+    }
+    session->wake(session);
+}
+
+/* A reload may have given the key another cache meanwhile. */
+static void read_again(struct pending_read *pending) {
+    struct executor *executor = pending->session->executor;
+    pending->postponed = false;
+    pending->resumed = true;
+    pending->session->postponed_count--;
+    struct cache *cache = catalog_route(executor->engine->catalog, pending->request->key);
+    struct probe probe = store_probe(cache->store, pending->request->key);
+    struct entry entry;
+    enum load_status status = LOAD_NOT_FOUND;
+    if (plan_visible(store_read(&probe, executor->now, false, &entry), &entry))
+        status = LOAD_FOUND;
+    else if (cache->source)
+        status = loader_load(&executor->loader, cache, &probe, executor->now, &entry, on_loaded,
+                             pending, &pending->waiter);
+    if (status != LOAD_PENDING)
+        answer(pending, status, &entry);
+}
+
+void waiting_reads_resume(struct session *session) {
+    size_t ahead = session->output.filled;
+    LIST_EACH (node, &session->loads) {
+        struct pending_read *pending = pending_of(node);
+        ahead += pending->size;
+        if (!pending->postponed)
+            continue;
+        bool fits = ahead <= RESUMED_BYTES_MOST && has_room_for(session, pending->size);
+        if (!fits && !is_next_to_send(pending))
+            return;
+        read_again(pending);
+    }
+}
+
+bool waiting_reads_note_sent(struct session *session, size_t bytes) {
+    count_unsent(session);
+    if (!session->postponed_count)
+        return false;
+    const struct pending_read *first = pending_of(session->loads.next);
+    return bytes || (first->postponed && is_next_to_send(first));
+}
+
+bool waiting_reads_include(const struct session *session, struct text key) {
+    LIST_EACH (node, &session->loads)
+        if (text_equal(pending_of(node)->request->key, key))
+            return true;
+    return false;
+}
+
+bool waiting_reads_overtake(struct session *session, struct text key) {
+    LIST_EACH (node, &session->loads) {
+        struct pending_read *pending = pending_of(node);
+        if (pending->overtaken || !text_equal(pending->request->key, key))
+            continue;
+        if (pending->postponed || (session->overtaken_count >= OVERTAKEN_MOST))
+            return false;
+        pending->overtaken = true;
+        session->overtaken_count++;
+    }
+    return true;
+}
+
+void waiting_reads_abandon(struct session *session) {
+    LIST_EACH (node, &session->loads) {
+        struct pending_read *pending = pending_of(node);
+        if (!pending->postponed)
+            loader_abandon(pending->waiter);
+        forget(pending, false);
+    }
+    free(session->get_group);
+    session->engine->unsent_loaded -= session->unsent_loaded;
+}
+
+static struct pending_read *create_pending(struct session *session, const struct request *request,
+                                           bool reports_failure) {
+    bool grouped = reports_failure && request->dialect == DIALECT_TEXT;
+    if (grouped && !session->get_group &&
+        !(session->get_group = calloc(1, sizeof(struct get_group))))
+        return NULL;
+    struct pending_read *pending = malloc(sizeof *pending);
+    struct request *held = pending ? request_hold(request) : NULL;
+    if (!held) {
+        free(pending);
+        return NULL;
+    }
+    *pending = (struct pending_read){.session = session,
+                                     .request = held,
+                                     .group = grouped ? session->get_group : NULL,
+                                     .reports_failure = reports_failure};
+    if (grouped)
+        pending->group->loading++;
+    list_append(&session->loads, &pending->link);
+    session->load_count++;
+    reserve_charge(PENDING_CHARGE);
+    return pending;
+}
+
+void waiting_reads_add(struct session *session, const struct step *step) {
+    struct executor *executor = session->executor;
+    bool reports_failure = step->cache->config->on_error == ON_ERROR_ERROR;
+    struct pending_read *pending = create_pending(session, &step->request, reports_failure);
+    struct entry entry;
+    enum load_status status = LOAD_FAILED;
+    if (pending) {
+        status = loader_load(&executor->loader, step->cache, &step->probe, executor->now, &entry,
+                             on_loaded, pending, &pending->waiter);
+        if (status == LOAD_PENDING &&
+            (pending->placeholder = output_add_placeholder(&session->output)))
+            return;
+        if (status == LOAD_PENDING)
+            loader_abandon(pending->waiter);
+        forget(pending, false);
+    }
+    if (answer_load(executor, &session->output, &step->request, reports_failure, status, &entry))
+        session->get_failed = step->request.dialect == DIALECT_TEXT;
+}
