@@ -112,7 +112,8 @@ static void unlock_and_start(struct flight *flight, struct loader_worker *worker
     call_start(&flight->call, worker, source, source->settings->load_timeout);
 }
 
-void loader_abandon(struct waiter *waiter) {
+/* Returns whether the caller is to free the waiter. If not, a message on its way does that. */
+static bool stop_waiting(struct waiter *waiter) {
     struct flight *flight = waiter->flight;
     waiter->done = NULL;
     pthread_mutex_lock(&flight->stripe->lock);
@@ -120,10 +121,14 @@ void loader_abandon(struct waiter *waiter) {
     if (!landed)
         list_remove(&waiter->link);
     pthread_mutex_unlock(&flight->stripe->lock);
-    if (!landed)
-        free_waiter(waiter);
-    else if (waiter->timer)
+    if (landed && waiter->timer)
         event_del(waiter->timer);
+    return !landed;
+}
+
+void loader_abandon(struct waiter *waiter) {
+    if (stop_waiting(waiter))
+        free_waiter(waiter);
 }
 
 /* Finds the expired value of a key whose last load failed. The caller releases `entry->blob`. */
@@ -145,21 +150,21 @@ static bool hold_stand_in(const struct waiter *waiter, struct entry *entry) {
 
 static void on_load_wait(UNUSED evutil_socket_t descriptor, UNUSED short what, void *argument) {
     struct waiter *waiter = argument;
-    struct flight *flight = waiter->flight;
     load_callback *done = waiter->done;
     void *context = waiter->context;
     struct entry entry;
     bool stands_in = hold_stand_in(waiter, &entry);
     cache_count(waiter->cache, stands_in ? COUNT_STALE_HITS : COUNT_LOAD_WAIT_EXPIRED);
-    flight->references++; /* the entry's key is the flight's */
-    loader_abandon(waiter);
+    bool frees = stop_waiting(waiter);
     if (stands_in) {
         done(context, LOAD_FOUND, &entry);
         blob_release(entry.blob);
     } else {
         done(context, LOAD_PENDING, NULL);
     }
-    release(flight);
+    /* Last, because the entry's key is the flight's. */
+    if (frees)
+        free_waiter(waiter);
 }
 
 /* Without a load_wait of its own a waiter needs no timer, as the flight's ends sooner. */

@@ -88,7 +88,8 @@ class OtherAddressRelay(Relay):
 @pytest.fixture(params=KINDS)
 def link(request, emptied, loading):
     upstream = emptied(KINDS[request.param])
-    with SleepyRelay(upstream.tls_port if request.param in WITH_CA_FILE else upstream.port) as relay:
+    port = upstream.tls_port if request.param in WITH_CA_FILE else upstream.port
+    with SleepyRelay(port) as relay:
         yield Link(request.param, upstream, relay, loading)
 
 
@@ -122,9 +123,8 @@ def test_connections_follow_a_name_that_moves(link, tmp_path):
         (tmp_path / "address").write_text("127.0.0.2")
         link.server.advance(31)
         wait_until(lambda: client.get("absent") is None and moved.connections, "the move")
-        sent_to_old = len(link.relay.sent)
-        wait_until(lambda: client.get("absent") is None and not link.relay.peers, "the old to close")
-        assert len(link.relay.sent) <= sent_to_old + 1  # a farewell
+        wait_until(lambda: client.get("absent") is None and not link.relay.peers, "the old to end")
+        assert link.relay.connections == 1
 
 
 def test_a_name_that_cannot_be_looked_up_keeps_its_address_for_new_connections(link, tmp_path):
