@@ -67,8 +67,10 @@ static const struct {
 #ifdef HAVE_LIBPQ
     {"postgres://user:hunter2@[::1]:1/db?sslmode=require", NULL, {.query = QUERY}},
     {"postgresql:///db?host=/run/postgresql", NULL, {.query = QUERY}},
-    {"postgresql:///db", "one host", {.query = QUERY}},
-    {"postgresql://a,b/db", "one host", {.query = QUERY}},
+    {"postgresql:///db", NULL, {.query = QUERY}},
+    {"postgresql://a:1,b/db?target_session_attrs=read-write", NULL, {.query = QUERY}},
+    {"postgresql://a,,b/db", "one host", {.query = QUERY}},
+    {"postgresql://a,b/db?port=1,2,3", "one port", {.query = QUERY}},
     {"postgresql://user:a@hunter2@host/db", "one host", {.query = QUERY}},
     {"postgresql://user:hunter2/a@host/db", "port", {.query = QUERY}},
     {"postgresql://user:hunter2%@host/db", "cannot read the URL", {.query = QUERY}},
@@ -80,7 +82,10 @@ static const struct {
      {.query = QUERY, .write_query = QUERY, .write_through = true}},
     {"postgresql://host/db",
      "delete_query is needed",
-     {.query = QUERY, .write_query = (char *)"CALL put($1, $2)", .write_through = true}},
+     {.query = QUERY,
+      .write_query = (char *)"CALL put($1, $2)",
+      .write_through = true,
+      .delete_through = true}},
 #else
     {"postgresql://host/db", "postgresql:// needs libpq", {.query = QUERY}},
 #endif
