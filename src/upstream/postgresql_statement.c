@@ -148,8 +148,9 @@ void statement_unwrap(struct statement *statement) {
 
 void statement_clear(struct statement *statement) {
     libpq.clear(statement->description);
-    free(statement->wrapper);
-    *statement = (struct statement){0};
+    statement->description = NULL;
+    statement->changes_rows = false;
+    statement_unwrap(statement);
 }
 
 static struct text parameter_of(const struct upstream_request *request, int index) {

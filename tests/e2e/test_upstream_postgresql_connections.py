@@ -129,7 +129,8 @@ def test_home_goes_with_the_user(postgresql, home_is_own):
     home = str(postgresql.folder) if home_is_own else "/"
     stays = home_is_own or os.getuid() != 0  # only root becomes another user
     expected = home if stays else pwd.getpwnam("nobody").pw_dir
-    config = cache(postgresql.url(path="/postgres?sslmode=verify-full"), settings="on_error = error")
+    url = postgresql.url(path="/postgres?sslmode=verify-full")
+    config = cache(url, settings="on_error = error")
     with tempfile.TemporaryDirectory() as folder:
         os.chmod(folder, 0o711)
         # The daemon writes its ports there after it has become nobody.
