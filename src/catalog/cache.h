@@ -42,7 +42,7 @@
     X(LOAD_COALESCED, "load_coalesced", TOTAL, "Misses that joined a load in flight")              \
     X(LOAD_TIME_US, "load_time_us", TOTAL, "Microseconds that loads and refreshes took")           \
     X(LOAD_WAIT_EXPIRED, "load_wait_expired", TOTAL, "Reads given a miss at load_wait")            \
-    X(LOAD_REJECTED, "load_rejected", TOTAL, "Requests stopped by the breaker or a full queue")    \
+    X(LOAD_REJECTED, "load_rejected", TOTAL, "Requests stopped by a breaker, queue or back-off")   \
     X(REFRESHES, "refreshes", TOTAL, "Refreshes started")                                          \
     X(STALE_HITS, "stale_hits", TOTAL, "Expired values that stood in for a failed load")           \
     X(NEGATIVE_HITS, "negative_hits", TOTAL, "Misses answered by a remembered not-found")          \

@@ -180,12 +180,21 @@ static int64_t goal_of(const struct managed_store *managed) {
     return managed->share - managed->given_up;
 }
 
+/* A store with more segments than its goal suits keeps room for them until they have been merged.
+ */
+static int64_t lowest_allowance(const struct managed_store *managed) {
+    bool can_merge = store_segment_count(managed->store) > 2;
+    int64_t for_segments =
+        can_merge ? min_i64(store_least_memory(managed->store), managed->allowed) : 0;
+    return max_i64(goal_of(managed), for_segments);
+}
+
 /* After the settings or the observations have changed. Whatever needs no eviction takes effect now,
  * and the rest is left to memory_limits_step. */
 static void follow_goals(struct memory_limits *limits) {
     EACH_STORE (managed, limits) {
         int64_t in_use = is_pinned(managed) ? 0 : min_i64(managed->allowed, held_by(managed));
-        managed->allowed = max_i64(goal_of(managed), in_use);
+        managed->allowed = max_i64(lowest_allowance(managed), in_use);
     }
     int64_t taken = taken_by_others(limits, limits->fraction) + held_by(limits->flexible) +
                     held_by_reserve() + limits->overhead;
@@ -332,10 +341,10 @@ static bool lower_allowance(struct managed_store *managed) {
         store_set_max_items(managed->store, managed->allowed_items);
         return true;
     }
-    if (managed->allowed <= goal_of(managed))
+    if (managed->allowed <= lowest_allowance(managed))
         return false;
     int64_t in_use = min_i64(managed->allowed, held_by(managed));
-    managed->allowed = max_i64(goal_of(managed), in_use - SHRINK_STEP);
+    managed->allowed = max_i64(lowest_allowance(managed), in_use - SHRINK_STEP);
     return true;
 }
 

@@ -8,7 +8,6 @@ from harness import SANITIZER
 from origin import Origin, Reply
 from programs import is_closed
 
-GET_LINE = 4 << 20
 
 
 @pytest.fixture
@@ -31,14 +30,15 @@ def test_a_command_line_may_have_2048_bytes(capped):
     assert is_closed(client)
 
 
-def test_a_get_line_may_have_4_mib_with_as_many_keys_as_fit(capped):
-    server = capped()
-    client = server.connect()
+@pytest.mark.parametrize("memory, mebibytes", [(16, 4), (64, 8)])
+def test_a_get_line_may_have_an_eighth_of_memory_and_at_least_4_mib(capped, memory, mebibytes):
+    longest = mebibytes << 20
+    client = capped("-m", memory).connect()
     client.set("last", "found")
-    client.send(("get" + " k" * (GET_LINE // 2 - 10) + " last").ljust(GET_LINE - 2) + "\r\n")
+    client.send(("get" + " k" * (longest // 2 - 10) + " last").ljust(longest - 2) + "\r\n")
     assert client.values() == {b"last": b"found"}
-    client.send("get".ljust(GET_LINE) + "k")
-    assert client.line() == b"CLIENT_ERROR line is longer than 4 MiB"
+    client.send("get".ljust(longest) + "k")
+    assert client.line() == b"CLIENT_ERROR line is longer than %d MiB" % mebibytes
     assert is_closed(client)
 
 

@@ -105,8 +105,95 @@ START_TEST(a_reload_can_lower_max_items_and_change_the_policy) {
 }
 END_TEST
 
+START_TEST(a_cache_with_its_own_memory_gives_way_to_the_reserve_only_after_the_shared_store) {
+    configure("[server]\nmemory = 32m\n[cache own]\nprefix = own\nmemory = 24m\n");
+    write_keys("own", 30000, 1000);
+    write_keys("other", 10000, 1000);
+    unsigned own = held("own", 30000);
+    reserve_charge_standing(4 * MIB);
+    write_key("other", 0, 1);
+    ck_assert_uint_eq(held("own", 30000), own);
+    reserve_charge_standing(12 * MIB);
+    write_key("other", 0, 1);
+    ck_assert_uint_le(usage().charged, 17 * MIB);
+    ck_assert_uint_ge(held("own", 30000), 12000);
+    ck_assert_uint_ge(held("other", 10000), 1000);
+    reserve_release_standing(16 * MIB);
+}
+END_TEST
+
+START_TEST(what_is_pinned_above_its_limit_is_taken_from_the_other_stores) {
+    configure("[server]\nmemory = 32m\n[cache pin]\nprefix = pin\nmemory = 24m\npolicy = none\n");
+    write_keys("pin", 15000, 1000);
+    configure("[server]\nmemory = 32m\n[cache pin]\nprefix = pin\nmemory = 2m\npolicy = none\n");
+    write_keys("other", 40000, 1000);
+    ck_assert_uint_eq(held("pin", 15000), 15000);
+    ck_assert_uint_le(usage().charged, 32 * MIB);
+}
+END_TEST
+
+START_TEST(a_limit_falls_a_step_at_a_time) {
+    configure("");
+    write_keys("k", 300000, 100);
+    configure(_i ? "[server]\nmemory = 8m\n" : "[server]\nmax_items = 1000\n");
+    ck_assert_uint_ge(usage().items, 250000);
+    write_key("new", 0, 100);
+    ck_assert_uint_ge(usage().items, 250000);
+    pass_time(0);
+    ck_assert_uint_le(usage().items, _i ? 65000 : 1000);
+    ck_assert_uint_ge(usage().items, _i ? 45000 : 1000);
+}
+END_TEST
+
+START_TEST(a_flush_that_cannot_evict_frees_in_steps_yet_refuses_no_write) {
+    configure("[server]\nmemory = 32m\npolicy = none\n");
+    unsigned count = 0;
+    while (write_key("k", count, 10))
+        count++;
+    epoch_enter();
+    catalog_flush(catalog, now);
+    epoch_leave();
+    ck_assert_uint_le(removals[REMOVED_EXPLICIT], 10000);
+    ck_assert(write_key("large", 0, 12 * MIB));
+    write_keys("new", count / 2, 10);
+    ck_assert_uint_eq(held("new", count / 2), count / 2);
+    ck_assert_uint_le(usage().charged, 32 * MIB + 128 * KIB);
+}
+END_TEST
+
+START_TEST(two_full_stores_exchange_their_entries_and_lose_none) {
+    configure("[cache x]\nprefix = a\nmemory = 8m\n[cache y]\nprefix = b\nmemory = 8m\n");
+    write_keys("a", 7000, 1000);
+    write_keys("b", 7000, 1000);
+    configure("[cache x]\nprefix = b\nmemory = 8m\n[cache y]\nprefix = a\nmemory = 8m\n");
+    pass_time(0);
+    ck_assert_uint_eq(held("a", 7000) + held("b", 7000), 14000);
+}
+END_TEST
+
+START_TEST(entries_that_a_reload_cannot_keep_are_counted_unless_they_are_pinned) {
+    bool pinned = _i;
+    configure(pinned ? "[server]\npolicy = none\n" : "");
+    write_keys("a", 10000, 1000);
+    configure(pinned ? "[server]\npolicy = none\n[cache a]\nprefix = a\nmemory = 2m\n"
+                     : "[cache a]\nprefix = a\nmemory = 2m\n");
+    pass_time(0);
+    ck_assert_uint_eq(held("a", 10000) + removals[REMOVED_SIZE], 10000);
+    ck_assert_uint_eq(catalog_total(catalog, COUNT_REMOVED_SIZE), removals[REMOVED_SIZE]);
+    ck_assert(pinned ? removals[REMOVED_SIZE] == 0 : removals[REMOVED_SIZE] > 7000);
+}
+END_TEST
+
 void suite_fill(TCase *tests) {
     add_catalog_fixture(tests);
+    tcase_add_test(
+        tests, a_cache_with_its_own_memory_gives_way_to_the_reserve_only_after_the_shared_store);
+    tcase_add_test(tests, what_is_pinned_above_its_limit_is_taken_from_the_other_stores);
+    tcase_add_loop_test(tests, a_limit_falls_a_step_at_a_time, 0, 2);
+    tcase_add_test(tests, a_flush_that_cannot_evict_frees_in_steps_yet_refuses_no_write);
+    tcase_add_test(tests, two_full_stores_exchange_their_entries_and_lose_none);
+    tcase_add_loop_test(tests, entries_that_a_reload_cannot_keep_are_counted_unless_they_are_pinned,
+                        0, 2);
     tcase_add_test(tests, a_key_belongs_to_the_cache_with_the_longest_matching_prefix);
     tcase_add_test(tests, a_cache_with_its_own_memory_is_not_evicted_by_another);
     tcase_add_test(tests, the_shared_store_uses_what_a_borrower_does_not);

@@ -40,7 +40,34 @@ START_TEST(a_stalled_reader_keeps_its_value_and_holds_writers_up_instead_of_memo
 }
 END_TEST
 
+static void *read_often(UNUSED void *argument) {
+    for (int round = 0; round < 100; round++) {
+        INVARIANT(held("k", KEYS) == KEYS);
+        epoch_throttle();
+    }
+    return NULL;
+}
+
+START_TEST(a_stalled_reader_holds_up_no_thread_that_only_reads) {
+    configure("");
+    write_keys("k", KEYS, LENGTH);
+    epoch_collect();
+    epoch_enter();
+    pthread_t writer;
+    pthread_t reader;
+    ck_assert_int_eq(pthread_create(&writer, NULL, overwrite, NULL), 0);
+    while (epoch_pending_bytes() <= MIB)
+        usleep(1000);
+    ck_assert_int_eq(pthread_create(&reader, NULL, read_often, NULL), 0);
+    pthread_join(reader, NULL);
+    ck_assert_uint_lt(writes_done, WRITES);
+    epoch_leave();
+    pthread_join(writer, NULL);
+}
+END_TEST
+
 void suite_fill(TCase *tests) {
     add_catalog_fixture(tests);
+    tcase_add_test(tests, a_stalled_reader_holds_up_no_thread_that_only_reads);
     tcase_add_test(tests, a_stalled_reader_keeps_its_value_and_holds_writers_up_instead_of_memory);
 }
