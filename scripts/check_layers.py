@@ -6,7 +6,7 @@ from pathlib import Path
 
 # A folder may include headers only from the rows below its own.
 ROWS = [["main.c"], ["admin"], ["server"], ["command"], ["monitor"], ["loader"], ["upstream"],
-        ["catalog"], ["protocol"], ["store"], ["memory", "config"], ["base"]]
+        ["catalog"], ["protocol"], ["store"], ["codec", "flash"], ["memory", "config"], ["base"]]
 ROW_OF = {folder: number for number, row in enumerate(ROWS) for folder in row}
 KEPT_APART = {("protocol", "store"), ("store", "config")}
 # Each of these folders is one module, whose files share one header and its data.

@@ -26,7 +26,7 @@ static void put(struct plan *plan, struct transaction *transaction, const struct
         return;
     }
     /* The client wanted the old value or its lifetime gone, and must not meet them again. */
-    store_remove(transaction, REMOVED_SIZE);
+    store_remove(transaction, plan->kind == PUT_WRITE ? REMOVED_EXPLICIT : REMOVED_SIZE);
     plan->supersedes_loads = true;
 }
 
