@@ -40,6 +40,10 @@ struct cache_config {
     int64_t expire_after_write;
     int64_t expire_after_access;
 
+    char *follow; /* the source's URL, with `yes` replaced by the upstream's; NULL for `no` */
+    char *follow_channel;
+    int64_t follow_timeout;
+
     char *upstream;
     struct string_list headers;
     char *ca_file;

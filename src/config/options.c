@@ -193,6 +193,17 @@ const struct option_spec option_table[] = {
            "Longest life since the last read or write; 0 sets no limit."),
      .initial = "0", .max = SHORT_DURATION_MAX},
 
+    {CACHE("follow", TEXT, follow,
+           "Whose changes remove entries: yes for the upstream's, no, or the URL of a larder, "
+           "Redis or PostgreSQL. Off unless set.")},
+    {CACHE("follow_channel", TEXT, follow_channel,
+           "The channel on which a followed PostgreSQL sends its notices. It is larder unless "
+           "set."),
+     .max = 63},
+    {CACHE("follow_timeout", DURATION, follow_timeout,
+           "Longest time that a value is served after the followed source changed it, even if "
+           "that source is silent."),
+     .initial = "3s", .min = 100, .max = DAY},
     {CACHE("upstream", TEXT, upstream,
            "Where a miss is loaded from: an http, https, memcached, memcacheds, redis, rediss or"
            " postgresql URL, in which {key} is the key, {id} the key without its prefix, and "

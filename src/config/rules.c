@@ -182,8 +182,50 @@ static bool settle_cache_store(struct reading *reading, struct cache_config *cac
     return settle_store(reading, SCOPE_CACHE, &cache->store, shared->memory);
 }
 
+/* Leaves `follow` as a URL, or NULL. */
+static bool settle_follow(struct reading *reading, struct cache_config *cache) {
+    const struct option_spec *option = blame(reading, SCOPE_CACHE, "follow");
+    if (!cache->follow_channel && !(cache->follow_channel = strdup("larder")))
+        return reading_out_of_memory(reading);
+    if (cache->follow && strstr(cache->follow, "://"))
+        return true;
+    struct quantity answer = {0};
+    struct error cause;
+    if (cache->follow && !value_parse(&(struct option_spec){.type = TYPE_SWITCH},
+                                      text_of(cache->follow), false, &answer, &cause))
+        return reading_fail(reading, option, "must be yes, no or a URL");
+    bool wanted = answer.number != 0;
+    if (wanted && !cache->upstream)
+        return reading_fail(reading, option,
+                            "yes stands for the upstream, and [cache %s] has none; give a URL",
+                            cache->name);
+    free(cache->follow);
+    cache->follow = wanted ? strdup(cache->upstream) : NULL;
+    if (wanted)
+        return cache->follow || reading_out_of_memory(reading);
+    if (!given(reading, named(SCOPE_CACHE, "follow_channel")) &&
+        !given(reading, named(SCOPE_CACHE, "follow_timeout")))
+        return true;
+    return config_notice(reading->config, reading->error,
+                         "[cache %s]: follow_channel and follow_timeout have no effect without "
+                         "follow",
+                         cache->name);
+}
+
+/* The first setting that needs an upstream which the cache lacks. ca_file serves `follow` too. */
+static const struct option_spec *first_idle(struct reading *reading,
+                                            const struct cache_config *cache) {
+    const struct option_spec *spared = cache->follow ? named(SCOPE_CACHE, "ca_file") : NULL;
+    OPTION_EACH(option) {
+        if (!cache->upstream && (option->traits & TRAIT_LOADER) && option != spared &&
+            given(reading, option))
+            return option;
+    }
+    return NULL;
+}
+
 static bool settle_loader(struct reading *reading, struct cache_config *cache) {
-    const struct option_spec *idle = cache->upstream ? NULL : first_given(reading, TRAIT_LOADER);
+    const struct option_spec *idle = first_idle(reading, cache);
     if (idle)
         return reading_fail(reading, blame(reading, SCOPE_CACHE, idle->name),
                             "needs an upstream, and [cache %s] has none", cache->name);
@@ -237,7 +279,7 @@ bool rules_apply(struct reading *reading) {
     for (reading->cache = 0; reading->cache < config->cache_count; reading->cache++) {
         struct cache_config *cache = &config->caches[reading->cache];
         if (!settle_keys(reading, cache) || !settle_cache_store(reading, cache) ||
-            !settle_loader(reading, cache))
+            !settle_follow(reading, cache) || !settle_loader(reading, cache))
             return false;
     }
     return check_shares(reading);
