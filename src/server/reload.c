@@ -65,6 +65,11 @@ static bool apply(struct server *server, struct config *config, struct error *er
     return true;
 }
 
+/* The variables that the running settings were read with. */
+static char *const *current_variables(const struct server *server) {
+    return server->variables ? server->variables : process_environment();
+}
+
 /* Returns the config that has been put in place, for the caller to release, or NULL. */
 static struct config *read_and_apply(struct server *server, char *const *variables,
                                      struct error *error) {
@@ -80,7 +85,7 @@ static struct config *read_and_apply(struct server *server, char *const *variabl
  * a later SIGHUP sees those that the running settings came from. */
 static struct config *take_up(struct server *server, char *const *offered, struct error *error) {
     if (!offered)
-        return read_and_apply(server, server->variables ?: environ, error);
+        return read_and_apply(server, current_variables(server), error);
     char **variables = environment_for_reload(offered, environ);
     if (!variables) {
         error_set(error, "out of memory");
@@ -100,7 +105,7 @@ static bool nothing_awaits_restart(const struct server *server, const struct con
                                    struct error *error) {
     char settings[sizeof error->text];
     string_list_join(&config->awaiting_restart, ", ", settings, sizeof settings);
-    struct text variable = environment_changed_for_libraries(server->variables ?: environ, environ);
+    struct text variable = environment_changed_for_libraries(current_variables(server), environ);
     if (!settings[0] && !variable.length)
         return true;
     return error_set(error, "a restart is needed to change %s%s%.*s; the other changes took effect",
