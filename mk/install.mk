@@ -8,6 +8,7 @@ VERSION := $(shell sed -n 's/^.define LARDER_VERSION "\(.*\)"/\1/p' src/base/com
 ROOT = $(DESTDIR)$(PREFIX)
 CONFIGURATION = $(DESTDIR)$(SYSCONFDIR)/larder/larder.conf
 UNIT = $(ROOT)/lib/systemd/system/larder.service
+CREDENTIALS_CHECK = $(ROOT)/lib/larder/check-credentials
 PAGES := larder.1 larder.conf.5 larder-protocol.7
 page_path = $(ROOT)/share/man/man$(subst .,,$(suffix $(1)))/$(1)
 
@@ -16,13 +17,14 @@ install: $(BUILD)/larder
 	install -D -m 755 $< "$(ROOT)/bin/larder"
 	$(foreach page,$(PAGES),install -D -m 644 man/$(page) "$(call page_path,$(page))" &&) true
 	install -D -m 644 conf/larder.service "$(UNIT)"
-	sed -i 's|/usr/bin/larder|$(PREFIX)/bin/larder|; s|/etc/larder|$(SYSCONFDIR)/larder|' "$(UNIT)"
+	install -D -m 755 conf/check-credentials "$(CREDENTIALS_CHECK)"
+	sed -i 's|/usr/|$(PREFIX)/|; s|/etc/larder|$(SYSCONFDIR)/larder|' "$(UNIT)"
 	install -D -m 644 -t "$(ROOT)/share/doc/larder/examples" conf/*.conf conf/*.yml
 	test -e "$(CONFIGURATION)" || install -D -m 644 conf/larder.conf "$(CONFIGURATION)"
 
 uninstall:
 	rm -f "$(ROOT)/bin/larder" "$(UNIT)" $(foreach page,$(PAGES),"$(call page_path,$(page))")
-	rm -rf "$(ROOT)/share/doc/larder"
+	rm -rf "$(ROOT)/share/doc/larder" "$(ROOT)/lib/larder"
 	if cmp -s conf/larder.conf "$(CONFIGURATION)"; then rm "$(CONFIGURATION)"; fi
 
 deb: $(BUILD)/larder

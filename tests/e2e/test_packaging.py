@@ -59,6 +59,11 @@ class TestAClone:
             capture_output=True, text=True)
         assert verified.returncode == 0 and "larder" not in verified.stderr, verified.stderr
         assert "share/man/man5/larder.conf.5" in files_under(prefix)
+        examples = files_under(prefix / "share/doc/larder/examples")
+        assert examples >= {path.name for path in ROOT.glob("conf/*.conf")}
+        unit = (prefix / "lib/systemd/system/larder.service").read_text()
+        programs = set(re.findall(r"^Exec\w+=\+?(\S+)", unit, re.M))
+        assert programs - {str(prefix / name) for name in files_under(prefix)} == {"/bin/true"}
         make(clone, "uninstall", f"PREFIX={prefix}")
         assert not files_under(prefix)
 
@@ -80,6 +85,29 @@ class TestAClone:
         output_of("dpkg-deb", "--extract", package, root)
         assert "usr/lib/systemd/system/larder.service" in files_under(root)
         check_it_loads(larder, root / "usr/bin/larder", root / "etc/larder/larder.conf", tmp_path)
+
+    def test_makes_a_package_that_stays_enabled_or_disabled_until_a_purge(self, clone, tmp_path):
+        make(clone, "deb")
+        package, = clone.glob("build/larder_*.deb")
+        (tmp_path / "var/lib/dpkg").mkdir(parents=True)
+        link = tmp_path / "etc/systemd/system/multi-user.target.wants/larder.service"
+
+        def dpkg(*arguments):
+            output_of("dpkg", f"--root={tmp_path}", f"--log={tmp_path}/log",
+                      "--force-script-chrootless,not-root,depends,bad-path", *arguments)
+
+        dpkg("--install", package)
+        dpkg("--remove", "larder")
+        dpkg("--install", package)
+        assert link.is_symlink()
+        dpkg("--purge", "larder")
+        assert not link.is_symlink()
+
+        dpkg("--install", package)
+        output_of("systemctl", f"--root={tmp_path}", "disable", "larder")
+        dpkg("--remove", "larder")
+        dpkg("--install", package)
+        assert not link.is_symlink()
 
     def test_runs_the_demo_until_ctrl_c(self, clone, tmp_path):
         log = tmp_path / "log"
@@ -114,6 +142,27 @@ def test_systemd_is_told_of_readiness_reloads_and_stopping(larder, tmp_path, abs
         assert manager.recv(256) == b"READY=1"
         server.stop()
         assert manager.recv(256) == b"STOPPING=1"
+
+
+@pytest.mark.parametrize("unit, noticed", [
+    ("LoadCredential=same:{folder}/same file", False),
+    ("LoadCredential=changed:{folder}/changed", True),
+    ("  LoadCredential = added:{folder}/changed", True),
+    ("#LoadCredential=changed:{folder}/changed", False),
+    ("LoadCredential=changed:{folder}/changed\nLoadCredential=", False),
+])
+def test_a_credential_that_differs_from_systemds_copy_is_noticed(tmp_path, unit, noticed):
+    (tmp_path / "copies").mkdir()
+    for name, text in {"same file": "a", "copies/same": "a", "changed": "b", "copies/changed": "a",
+                       "unit": f"[Service]\n{unit.format(folder=tmp_path)}\n",
+                       "systemctl": "#!/bin/sh\nexec cat unit\n"}.items():
+        (tmp_path / name).write_text(text)
+    (tmp_path / "systemctl").chmod(0o755)
+    result = subprocess.run([ROOT / "conf/check-credentials", "larder.service", "copies"],
+                            cwd=tmp_path, env={"PATH": f"{tmp_path}:{os.environ['PATH']}"},
+                            capture_output=True, text=True, timeout=PATIENCE)
+    assert result.returncode == noticed
+    assert (f"a restart is needed to take up {tmp_path}/changed" in result.stderr) == noticed
 
 
 def test_the_binary_has_the_usual_protections():
