@@ -9,6 +9,8 @@ lint: $(TIDIED)
 	clang-format --dry-run -Werror $(C_FILES)
 	$(PYTHON) -m flake8
 	$(PYTHON) -m mypy --cache-dir $(BUILD)/mypy scripts/*.py tests/bench/run.py tests/bench/plot.py
+	MYPYPATH=tests/e2e $(PYTHON) -m mypy --cache-dir $(BUILD)/mypy --follow-imports silent \
+		--allow-untyped-calls tests/vm
 	shellcheck $(SHELL_FILES)
 	mandoc -Tlint -Wwarning man/*
 	$(PYTHON) scripts/check_layers.py src
