@@ -26,6 +26,7 @@ struct entry {
     uint32_t size; /* bytes it takes */
     int64_t accessed;
     bool fetched;
+    bool young; /* set by a scan only: min_age protects it, and still will where it is restored */
 
     /* Each of these takes room only when it is not zero. */
     uint8_t marks;
@@ -37,6 +38,7 @@ struct entry {
     int64_t written;
     int64_t retry_at; /* no refresh starts before this */
     uint64_t owner;   /* the connection that a weak entry goes with */
+    uint64_t serial;  /* kept by the store: its place among the writes, if `cas` does not show it */
     struct text validator;
 };
 

@@ -5,7 +5,8 @@ _Static_assert(ENTRY_INLINE_MAX <= SHAPE_LENGTH, "an inline length fits in the s
 _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__,
                "moments are stored as their first 5 bytes");
 
-/* X(bit, field, bytes). A validator comes before them all, as a length byte and its text. */
+/* X(bit, field, bytes). A validator comes before them all, as a length byte and its text. A
+ * client's write has none, and may have a length of 0 and its serial number there instead. */
 #define EXTRAS(X)                                                                                  \
     X(0x01, cache, 2)                                                                              \
     X(0x02, marks, 1)                                                                              \
@@ -19,7 +20,7 @@ _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__,
 enum { EXTRA_VALIDATOR = 0x80 };
 
 static unsigned extras_of(const struct entry *entry) {
-    unsigned present = entry->validator.length ? EXTRA_VALIDATOR : 0;
+    unsigned present = entry->validator.length || entry->serial ? EXTRA_VALIDATOR : 0;
 #define X(bit, field, bytes) present |= entry->field ? (bit) : 0;
     EXTRAS(X)
 #undef X
@@ -27,7 +28,9 @@ static unsigned extras_of(const struct entry *entry) {
 }
 
 static size_t extras_size(unsigned present, size_t validator_length) {
-    size_t size = 1 + (present & EXTRA_VALIDATOR ? 1 + validator_length : 0);
+    size_t size = 1;
+    if (present & EXTRA_VALIDATOR)
+        size += 1 + (validator_length ? validator_length : sizeof(uint64_t));
 #define X(bit, field, bytes) size += present & (bit) ? (bytes) : 0;
     EXTRAS(X)
 #undef X
@@ -41,7 +44,10 @@ size_t item_extras_size(const char *extras) {
 
 void item_decode_extras(const char *extras, struct entry *entry) {
     unsigned present = (unsigned char)*extras++;
-    if (present & EXTRA_VALIDATOR) {
+    if (present & EXTRA_VALIDATOR && !extras[0]) {
+        memcpy(&entry->serial, extras + 1, sizeof entry->serial);
+        extras += 1 + sizeof entry->serial;
+    } else if (present & EXTRA_VALIDATOR) {
         entry->validator = (struct text){extras + 1, (unsigned char)extras[0]};
         extras += 1 + entry->validator.length;
     }
@@ -56,7 +62,10 @@ static void encode_extras(char *at, unsigned present, const struct entry *entry)
     *at++ = (char)present;
     if (present & EXTRA_VALIDATOR) {
         *at++ = (char)entry->validator.length;
-        at = text_put(at, entry->validator);
+        if (entry->validator.length)
+            at = text_put(at, entry->validator);
+        else
+            at = mempcpy(at, &entry->serial, sizeof entry->serial);
     }
 #define X(bit, field, bytes)                                                                       \
     if (present & (bit))                                                                           \
@@ -98,6 +107,12 @@ void item_encode(struct item *item, const struct entry *entry, uint32_t usage) {
     }
     STORE_RELAXED(&item->shape, (uint16_t)shape);
     STORE_RELAXED(&item->usage, usage);
+}
+
+uint64_t item_serial_from_extras(const struct item *item) {
+    struct entry entry;
+    item_decode(item, 0, &entry);
+    return entry.serial ? entry.serial : entry.cas;
 }
 
 void item_copy(struct item *to, const struct item *from, size_t size) {

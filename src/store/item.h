@@ -21,8 +21,11 @@ enum {
     USAGE_FETCHED = 2,    /* read since it was written */
     USAGE_PUSHED = 4,     /* written although no miss had asked for it */
     USAGE_VALUED = 8,     /* an earlier value of the key was read */
-    USAGE_BITS = 4,       /* above them is the time of the last access, modulo 99 days */
-    USAGE_TICK = 32,      /* milliseconds */
+    /* With USAGE_FETCHED that bit has nothing to add, and says that the shadow ignores the key. */
+    USAGE_UNSAMPLED = USAGE_VALUED,
+    USAGE_FLAGS = 15,
+    USAGE_BITS = 4,  /* above them is the time of the last access, modulo 99 days */
+    USAGE_TICK = 32, /* milliseconds */
 };
 
 struct item {
@@ -43,6 +46,7 @@ void item_copy(struct item *to, const struct item *from, size_t size);
 
 size_t item_extras_size(const char *extras);
 void item_decode_extras(const char *extras, struct entry *entry);
+uint64_t item_serial_from_extras(const struct item *item);
 
 static inline size_t item_align(size_t size) {
     return (size + ITEM_ALIGNMENT - 1) & ~(size_t)(ITEM_ALIGNMENT - 1);
@@ -74,6 +78,15 @@ static inline struct blob *item_blob(const struct item *item) {
     if (LOAD_RELAXED(&item->shape) & SHAPE_BLOB)
         memcpy(&blob, item->bytes + item->key_length, sizeof blob);
     return blob;
+}
+
+/* Its place among the store's writes; see min_age.h. */
+static inline uint64_t item_serial(const struct item *item) {
+    if (LOAD_RELAXED(&item->shape) & SHAPE_EXTRAS)
+        return item_serial_from_extras(item);
+    uint64_t cas;
+    memcpy(&cas, item->cas, sizeof cas);
+    return cas;
 }
 
 /* Its size with its blob's. */

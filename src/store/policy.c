@@ -1,25 +1,23 @@
 #include "store/policy.h"
 
-#include <stdlib.h>
-
 #include "store/segment_space.h"
 
-/* So that what was just written stays a while, whatever its frequency. */
-#define WINDOW_LEAST 0.01
-#define WINDOW_MOST 0.90
-/* Entries of the mean size. Large keys are rejected most, so a step as large as the key at hand
- * would mostly go up. */
-#define WINDOW_STEP 4.0
+#define WINDOW_NEAR_LRU 0.75F
 #define PROTECTED_SHARE 0.80
 
 enum {
-    ENTRIES_PER_GHOST = 32,
     SECOND_CHANCES = 32, /* for each queue and write, which bounds a write's work */
     LRU_SECOND_CHANCES = 256,
+    SKIPS = 32, /* young items passed over in one queue, before the next is tried */
     MOVES_WITH_ROOM = 2,
+    SIMILAR_WEIGHT = 4, /* times */
 };
 
-enum ghost_table { GHOST_REJECTED, GHOST_EVICTED };
+/* How much one write may move in search of an item to evict. */
+struct budget {
+    unsigned chances[QUEUES];
+    enum eviction_effort effort;
+};
 
 /* The head of a queue. */
 struct pick {
@@ -27,47 +25,6 @@ struct pick {
     struct item *item;
     uint64_t hash;
 };
-
-bool policy_resize(struct policy_state *policy, uint64_t entries) {
-    uint32_t ghost_count = (uint32_t)(entries / ENTRIES_PER_GHOST + 1);
-    uint16_t *ghosts = calloc(2 * (size_t)ghost_count, sizeof *ghosts);
-    if (!ghosts || !sketch_resize(&policy->sketch, entries)) {
-        free(ghosts);
-        return false;
-    }
-    free(policy->ghosts);
-    policy->ghosts = ghosts;
-    policy->ghost_count = ghost_count;
-    if (policy->window_share < WINDOW_LEAST)
-        policy->window_share = WINDOW_LEAST;
-    return true;
-}
-
-void policy_destroy(struct policy_state *policy) {
-    sketch_destroy(&policy->sketch);
-    free(policy->ghosts);
-}
-
-size_t policy_bytes(const struct policy_state *policy) {
-    return sketch_bytes(&policy->sketch) + 2 * sizeof(uint16_t) * policy->ghost_count;
-}
-
-static uint16_t *ghost_slot(const struct policy_state *policy, enum ghost_table table,
-                            uint64_t hash) {
-    return &policy->ghosts[2 * (size_t)hash_reduce((uint32_t)hash, policy->ghost_count) + table];
-}
-
-static uint16_t ghost_print(uint64_t hash) {
-    return (uint16_t)(hash_remix(hash) >> 48) | 1;
-}
-
-static bool ghost_take(struct policy_state *policy, enum ghost_table table, uint64_t hash) {
-    uint16_t *slot = ghost_slot(policy, table, hash);
-    if (*slot != ghost_print(hash))
-        return false;
-    *slot = 0;
-    return true;
-}
 
 static uint64_t weight_of(const struct segment *segment, enum queue_name name) {
     const struct queue *queue = &segment->blocks.queues[name];
@@ -78,26 +35,36 @@ static uint64_t total_weight(const struct segment *segment) {
     return segment->store->counts_entries ? segment_count(segment) : segment_bytes(segment);
 }
 
+bool policy_rewards_first_read(const struct store *store) {
+    return store->policy != POLICY_TINYLFU || space_plentiful(store) ||
+           LOAD_RELAXED(&store->shadow.window_share) > WINDOW_NEAR_LRU;
+}
+
 enum queue_name policy_welcome(struct segment *segment, uint64_t hash) {
     if (segment->store->policy != POLICY_TINYLFU)
         return QUEUE_PROBATION;
-    struct policy_state *policy = &segment->policy;
-    int steps = ghost_take(policy, GHOST_REJECTED, hash) - ghost_take(policy, GHOST_EVICTED, hash);
-    if (steps) {
-        double share =
-            policy->window_share + steps * WINDOW_STEP / (double)(segment_count(segment) + 1);
-        policy->window_share = share < WINDOW_LEAST  ? WINDOW_LEAST
-                               : share > WINDOW_MOST ? WINDOW_MOST
-                                                     : share;
-    }
-    sketch_increment(&policy->sketch, hash);
+    sketch_increment(&segment->policy.sketch, hash);
     /* While nothing is near being evicted, the window would only cost a copy. */
     return space_plentiful(segment->store) ? QUEUE_PROBATION : QUEUE_WINDOW;
+}
+
+static double window_share(const struct segment *segment) {
+    return LOAD_RELAXED(&segment->store->shadow.window_share);
+}
+
+static double share_held(const struct segment *segment, enum queue_name name) {
+    uint64_t capacity = max_u64(segment->policy.capacity, total_weight(segment));
+    return (double)weight_of(segment, name) / (double)max_u64(capacity, 1);
 }
 
 static bool exceeds(const struct segment *segment, enum queue_name name, double share) {
     return (double)weight_of(segment, name) >
            share * (double)max_u64(segment->policy.capacity, total_weight(segment));
+}
+
+static bool window_overflows(const struct segment *segment) {
+    return segment->store->policy == POLICY_TINYLFU &&
+           exceeds(segment, QUEUE_WINDOW, window_share(segment));
 }
 
 static bool pick_head(struct segment *segment, enum queue_name name, struct pick *pick) {
@@ -132,7 +99,8 @@ static bool move(struct segment *segment, const struct pick *pick, enum queue_na
 /* Finds the first unreferenced item of a queue, moving those before it to `reward`. When the
  * chances are used up, any item will do, except the one last written. */
 static bool pick_unused(struct segment *segment, enum queue_name name, enum queue_name reward,
-                        unsigned *chances, struct pick *pick) {
+                        struct budget *budget, struct pick *pick) {
+    unsigned *chances = &budget->chances[name];
     while (pick_head(segment, name, pick)) {
         if (pick->reference == segment->fresh) {
             if (segment->blocks.queues[name].count == 1 || !move(segment, pick, name))
@@ -146,35 +114,64 @@ static bool pick_unused(struct segment *segment, enum queue_name name, enum queu
     return false;
 }
 
-static bool pick_victim(struct segment *segment, unsigned chances[QUEUES], struct pick *victim) {
-    if (segment->store->policy != POLICY_TINYLFU) {
-        /* The other queues hold something only if the policy has been changed. */
-        return pick_unused(segment, QUEUE_WINDOW, QUEUE_PROBATION, &chances[QUEUE_WINDOW],
-                           victim) ||
-               pick_unused(segment, QUEUE_PROTECTED, QUEUE_PROBATION, &chances[QUEUE_PROTECTED],
-                           victim) ||
-               pick_unused(segment, QUEUE_PROBATION, QUEUE_PROBATION, &chances[QUEUE_PROBATION],
-                           victim);
-    }
-    return pick_unused(segment, QUEUE_PROBATION, QUEUE_PROTECTED, &chances[QUEUE_PROBATION],
-                       victim) ||
-           pick_unused(segment, QUEUE_PROTECTED, QUEUE_PROTECTED, &chances[QUEUE_PROTECTED],
-                       victim);
+static bool is_young(const struct segment *segment, const struct item *item) {
+    return min_age_of(segment, item) == AGE_YOUNG;
 }
 
-static void evict(struct segment *segment, const struct pick *pick, enum ghost_table table,
+static bool holds_evictable(const struct segment *segment, enum queue_name name) {
+    const struct blocks *blocks = &segment->blocks;
+    for (uint32_t number = blocks->queues[name].first; number;
+         number = blocks->table[number].next) {
+        struct block_walk walk = blocks_walk(blocks, number);
+        for (uint32_t reference; (reference = blocks_step(&walk));)
+            if (reference != segment->fresh && !is_young(segment, segment_item(segment, reference)))
+                return true;
+    }
+    return false;
+}
+
+/* As pick_unused, but young items go to the end of the queue. */
+static bool pick_evictable(struct segment *segment, enum queue_name name, enum queue_name reward,
+                           struct budget *budget, struct pick *pick) {
+    uint64_t count = segment->blocks.queues[name].count;
+    uint64_t skips = min_u64(count, SKIPS);
+    if (UNLIKELY(budget->effort == EFFORT_THOROUGH))
+        skips = holds_evictable(segment, name) ? count : 0;
+    for (; pick_unused(segment, name, reward, budget, pick); skips--) {
+        if (LIKELY(!is_young(segment, pick->item)) || budget->effort == EFFORT_EVEN_YOUNG)
+            return true;
+        if (!skips || !move(segment, pick, name))
+            return false;
+    }
+    return false;
+}
+
+static bool pick_victim(struct segment *segment, struct budget *budget, struct pick *victim) {
+    if (segment->store->policy != POLICY_TINYLFU) {
+        /* The other queues hold something only if the policy has been changed. */
+        return pick_evictable(segment, QUEUE_WINDOW, QUEUE_PROBATION, budget, victim) ||
+               pick_evictable(segment, QUEUE_PROTECTED, QUEUE_PROBATION, budget, victim) ||
+               pick_evictable(segment, QUEUE_PROBATION, QUEUE_PROBATION, budget, victim);
+    }
+    return pick_evictable(segment, QUEUE_PROBATION, QUEUE_PROTECTED, budget, victim) ||
+           pick_evictable(segment, QUEUE_PROTECTED, QUEUE_PROTECTED, budget, victim);
+}
+
+static void evict(struct segment *segment, const struct pick *pick, enum departure departure,
                   enum entry_change cause) {
-    *ghost_slot(&segment->policy, table, pick->hash) = ghost_print(pick->hash);
+    struct shadow *shadow = &segment->store->shadow;
+    uint32_t size = (uint32_t)item_footprint(pick->item);
+    if (UNLIKELY(shadow_samples(shadow, pick->hash, size)))
+        shadow_note_eviction(shadow, pick->hash, size, departure);
     segment_remove(segment, pick->reference, pick->hash, cause);
 }
 
-static bool evict_victim(struct segment *segment, unsigned chances[QUEUES],
-                         enum entry_change cause) {
+static bool evict_victim(struct segment *segment, struct budget *budget, enum entry_change cause) {
     struct pick victim;
-    if (!pick_victim(segment, chances, &victim) &&
-        !pick_unused(segment, QUEUE_WINDOW, QUEUE_WINDOW, &chances[QUEUE_WINDOW], &victim))
+    if (!pick_victim(segment, budget, &victim) &&
+        !pick_evictable(segment, QUEUE_WINDOW, QUEUE_WINDOW, budget, &victim))
         return false;
-    evict(segment, &victim, GHOST_EVICTED, cause);
+    evict(segment, &victim, LEFT_MAIN, cause);
     return true;
 }
 
@@ -182,15 +179,29 @@ static uint64_t weight_of_item(const struct segment *segment, const struct pick 
     return segment->store->counts_entries ? 1 : item_footprint(pick->item);
 }
 
+/* Whether a client wrote it unasked, and nobody has read it yet. */
+static bool awaits_first_read(const struct item *item) {
+    return item_has(item, USAGE_PUSHED) && !item_has(item, USAGE_FETCHED | USAGE_VALUED);
+}
+
+/* A client that writes a key unasked expects to read it soon. So such a key beats a victim that was
+ * never read, unless that was asked for and is much smaller. */
+static bool outranks_unread(const struct segment *segment, const struct pick *candidate,
+                            const struct pick *victim) {
+    if (item_has(victim->item, USAGE_FETCHED | USAGE_VALUED | USAGE_REFERENCED))
+        return false;
+    return item_has(victim->item, USAGE_PUSHED) ||
+           weight_of_item(segment, candidate) <= SIMILAR_WEIGHT * weight_of_item(segment, victim);
+}
+
 /* The one used more often wins, each count divided by the square root of its weight: dividing by
  * the weight itself loses hits in small caches, where the counts are rough. A tie keeps the victim:
- * that is what holds part of a loop longer than the cache. But a client that writes a key unasked
- * expects to read it soon, so such a key counts as used once more, and beats any victim that was
- * never read. */
+ * that is what holds part of a loop longer than the cache. A key that awaits its first read counts
+ * as used once more. */
 static bool admits(const struct segment *segment, const struct pick *candidate,
                    const struct pick *victim) {
-    bool pushed = item_has(candidate->item, USAGE_PUSHED);
-    if (pushed && !item_has(victim->item, USAGE_FETCHED | USAGE_VALUED | USAGE_REFERENCED))
+    bool pushed = awaits_first_read(candidate->item);
+    if (pushed && outranks_unread(segment, candidate, victim))
         return true;
     const struct sketch *sketch = &segment->policy.sketch;
     uint64_t ours = sketch_frequency(sketch, candidate->hash) + pushed;
@@ -200,72 +211,107 @@ static bool admits(const struct segment *segment, const struct pick *candidate,
 }
 
 /* Evicts one of the two. Returns whether the candidate is left. */
-static bool duel(struct segment *segment, const struct pick *candidate, unsigned chances[QUEUES]) {
+static bool duel(struct segment *segment, const struct pick *candidate, struct budget *budget) {
     struct pick victim;
-    bool opposed = pick_victim(segment, chances, &victim);
+    bool opposed = pick_victim(segment, budget, &victim);
     if (opposed && admits(segment, candidate, &victim)) {
-        evict(segment, &victim, GHOST_EVICTED, REMOVED_SIZE);
+        if (awaits_first_read(candidate->item))
+            shadow_note_overstay(&segment->store->shadow, candidate->hash);
+        evict(segment, &victim, LEFT_MAIN, REMOVED_SIZE);
         return true;
     }
     /* A small victim at the head would otherwise turn away every larger candidate. */
     if (opposed && 2 * weight_of_item(segment, &victim) < weight_of_item(segment, candidate))
         move(segment, &victim, QUEUE_PROBATION);
-    evict(segment, candidate, GHOST_REJECTED, REMOVED_SIZE);
+    evict(segment, candidate, LEFT_WINDOW, REMOVED_SIZE);
     return false;
 }
 
-static void drain_window(struct segment *segment, unsigned chances[QUEUES]) {
-    struct policy_state *policy = &segment->policy;
+/* While the window's head is young the window stays above its share, and the other queues make the
+ * room. Items then come of age in bursts. They wait for a duel, and only those that have waited
+ * long go to probation without one. */
+static void drain_window(struct segment *segment, struct budget *budget) {
     struct pick candidate;
-    for (unsigned moves = 0; exceeds(segment, QUEUE_WINDOW, policy->window_share); moves++) {
+    for (unsigned moves = 0; window_overflows(segment); moves++) {
         bool full = space_needed(segment);
         if (full)
-            policy->capacity = total_weight(segment);
+            segment->policy.capacity = total_weight(segment);
         else if (moves >= MOVES_WITH_ROOM)
             return;
-        if (!pick_unused(segment, QUEUE_WINDOW, QUEUE_WINDOW, &chances[QUEUE_WINDOW], &candidate))
+        if (!pick_unused(segment, QUEUE_WINDOW, QUEUE_WINDOW, budget, &candidate))
             return;
-        if (full && !duel(segment, &candidate, chances))
+        enum age age = min_age_of(segment, candidate.item);
+        if (age == AGE_YOUNG || (age == AGE_RECENT && !full))
+            return;
+        if (full && !duel(segment, &candidate, budget))
             continue;
         if (!move(segment, &candidate, QUEUE_PROBATION))
             return;
     }
 }
 
-static void drain_protected(struct segment *segment, unsigned chances[QUEUES]) {
-    double share = PROTECTED_SHARE * (1 - segment->policy.window_share);
+static void drain_protected(struct segment *segment, struct budget *budget) {
+    /* Young items may hold the window above its share. */
+    double window =
+        window_overflows(segment) ? share_held(segment, QUEUE_WINDOW) : window_share(segment);
+    double share = PROTECTED_SHARE * (1 - window);
     struct pick pick;
     for (unsigned moves = 0; moves < 2 * SECOND_CHANCES && exceeds(segment, QUEUE_PROTECTED, share);
          moves++)
-        if (!pick_unused(segment, QUEUE_PROTECTED, QUEUE_PROTECTED, &chances[QUEUE_PROTECTED],
-                         &pick) ||
+        if (!pick_unused(segment, QUEUE_PROTECTED, QUEUE_PROTECTED, budget, &pick) ||
             !move(segment, &pick, QUEUE_PROBATION))
             return;
 }
 
-static void grant_chances(const struct segment *segment, unsigned chances[QUEUES]) {
-    for (enum queue_name name = 0; name < QUEUES; name++)
-        chances[name] = segment->store->policy == POLICY_LRU ? LRU_SECOND_CHANCES : SECOND_CHANCES;
+static struct budget budget_for(const struct segment *segment) {
+    unsigned each = segment->store->policy == POLICY_LRU ? LRU_SECOND_CHANCES : SECOND_CHANCES;
+    return (struct budget){{each, each, each}, EFFORT_QUICK};
+}
+
+/* A large value would take its room from this segment's other queues, without a duel, while other
+ * segments have items that are due to leave their windows. */
+static bool leaves_room_to_others(const struct segment *segment) {
+    return segment->fresh && item_footprint(segment_item(segment, segment->fresh)) >= BLOCK_SIZE &&
+           window_overflows(segment);
 }
 
 void policy_balance(struct segment *segment) {
     if (segment->store->policy == POLICY_NONE)
         return;
-    unsigned chances[QUEUES];
-    grant_chances(segment, chances);
+    struct budget budget = budget_for(segment);
     if (segment->store->policy == POLICY_TINYLFU) {
-        drain_protected(segment, chances);
-        drain_window(segment, chances);
+        drain_protected(segment, &budget);
+        drain_window(segment, &budget);
     }
-    while (space_needed(segment) && evict_victim(segment, chances, REMOVED_SIZE)) {
+    while (space_needed(segment)) {
+        if (leaves_room_to_others(segment) || !evict_victim(segment, &budget, REMOVED_SIZE)) {
+            space_overdraw(segment);
+            return;
+        }
     }
 }
 
-bool policy_evict(struct segment *segment, enum entry_change cause) {
+/* Returns false if no item is due to leave the window. */
+static bool evict_by_duel(struct segment *segment, struct budget *budget) {
+    struct pick candidate;
+    if (!window_overflows(segment) ||
+        !pick_unused(segment, QUEUE_WINDOW, QUEUE_WINDOW, budget, &candidate) ||
+        is_young(segment, candidate.item))
+        return false;
+    if (duel(segment, &candidate, budget))
+        move(segment, &candidate, QUEUE_PROBATION);
+    return true;
+}
+
+bool policy_evict(struct segment *segment, enum entry_change cause, enum eviction_effort effort) {
     if (segment->store->policy == POLICY_NONE)
         return false;
-    unsigned chances[QUEUES] = {0};
+    struct budget budget = {.effort = effort};
+    if (effort > EFFORT_QUICK)
+        return evict_victim(segment, &budget, cause);
     if (!epoch_backlogged())
-        grant_chances(segment, chances);
-    return evict_victim(segment, chances, cause);
+        budget = budget_for(segment);
+    if (cause == REMOVED_SIZE && evict_by_duel(segment, &budget))
+        return true;
+    return effort == EFFORT_QUICK && evict_victim(segment, &budget, cause);
 }

@@ -1,11 +1,10 @@
-/* Which item to evict: W-TinyLFU over three queues, with a window that adapts.
+/* Which item to evict: W-TinyLFU over three queues.
  *
  * A new key enters the window. When it leaves, it joins probation if there is room; otherwise it
- * must have been used more often than probation's oldest, and the loser is evicted. Items used
- * while on probation become protected. A hit only sets a bit; that bit is consumed, counted and
- * acted on here, when the item reaches the head of its queue. Two small ghost tables remember keys
- * that were rejected and evicted: the return of one shows that the window should have been larger
- * or smaller.
+ * meets probation's oldest in a duel, which the one used more often wins, and the loser is evicted.
+ * Items used while on probation become protected. A hit only sets a bit; that bit is consumed,
+ * counted and acted on here, when the item reaches the head of its queue. shadow.h sets the
+ * window's size, and min_age.h says which items must be passed over, in whichever queue they lie.
  *
  * `lru` uses probation alone, as a CLOCK. `none` never evicts. Calls need the segment's lock. */
 #pragma once
@@ -13,24 +12,29 @@
 #include "store/sketch.h"
 
 struct segment;
+struct store;
 
 struct policy_state {
     struct sketch sketch;
-    uint16_t *ghosts;     /* the rejected, then the evicted */
-    uint32_t ghost_count; /* in each table */
-    uint64_t capacity;    /* the weight held when last full; 0 before that */
-    double window_share;  /* of the capacity */
+    uint64_t capacity; /* the weight held when last full; 0 before that */
     uint64_t promotions, demotions, rotations;
 };
 
-/* On failure nothing changes. */
-bool policy_resize(struct policy_state *policy, uint64_t entries);
-void policy_destroy(struct policy_state *policy);
-size_t policy_bytes(const struct policy_state *policy);
-
+/* Much of what clients write unasked is read just once: a token, a job's result. So in a full
+ * store the first read of such a key earns it nothing, unless the policy is LRU or close to it.
+ * Needs no lock. */
+bool policy_rewards_first_read(const struct store *store);
 /* Learns of a new key, and returns the queue that it starts in. */
 enum queue_name policy_welcome(struct segment *segment, uint64_t hash);
-/* After a write: moves items between queues, and evicts until the segment has room. */
+/* After a write: moves items between queues, and evicts until the segment has room. If it has only
+ * young items to give, it overdraws. */
 void policy_balance(struct segment *segment);
-/* Returns false if there is nothing to evict but the item last written. */
-bool policy_evict(struct segment *segment, enum entry_change cause);
+
+enum eviction_effort {
+    EFFORT_WINDOW,     /* only lets an item duel that is due to leave the window */
+    EFFORT_QUICK,      /* looks near the heads of the queues for an item that is not young */
+    EFFORT_THOROUGH,   /* looks through the whole segment */
+    EFFORT_EVEN_YOUNG, /* takes any item */
+};
+/* Returns false if it found nothing to evict. It spares the item last written. */
+bool policy_evict(struct segment *segment, enum entry_change cause, enum eviction_effort effort);

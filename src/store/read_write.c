@@ -67,6 +67,22 @@ __attribute__((noinline)) static struct item *find_again(struct probe probe) {
     return item;
 }
 
+/* For the first read since the policy looked at the item, and for every read of a sampled key. */
+__attribute__((noinline)) static void record_read(const struct probe *probe, struct item *item,
+                                                  uint32_t size, int64_t moment) {
+    struct store *store = probe->segment->store;
+    uint32_t before = LOAD_RELAXED(&item->usage);
+    uint32_t after = usage_after_read(before, moment);
+    if ((before & USAGE_FLAGS) == USAGE_PUSHED && !policy_rewards_first_read(store))
+        after &= ~(uint32_t)USAGE_REFERENCED;
+    if (UNLIKELY(shadow_samples(&store->shadow, probe->hash, size)))
+        shadow_note_hit(&store->shadow, probe->hash, size);
+    else
+        after |= USAGE_UNSAMPLED;
+    if (after != before)
+        STORE_RELAXED(&item->usage, after);
+}
+
 enum lookup store_read(const struct probe *probe, int64_t now, bool use, struct entry *entry) {
     _Atomic uint32_t *slot;
     struct item *item = segment_find(probe, &slot);
@@ -78,9 +94,10 @@ enum lookup store_read(const struct probe *probe, int64_t now, bool use, struct 
     /* A hot item's line is written rarely, so every core keeps its copy. A race with another
      * reader or with the policy loses a hint at worst. */
     uint32_t usage = LOAD_RELAXED(&item->usage);
-    if (~usage & (USAGE_REFERENCED | USAGE_FETCHED) ||
-        now - entry->accessed >= (entry->idle ? USAGE_TICK : ACCESS_PRECISION))
-        STORE_RELAXED(&item->usage, usage_after_read(usage, max_i64(now, entry->accessed)));
+    if (~usage & (USAGE_REFERENCED | USAGE_FETCHED | USAGE_UNSAMPLED))
+        record_read(probe, item, entry->size, max_i64(now, entry->accessed));
+    else if (now - entry->accessed >= (entry->idle ? USAGE_TICK : ACCESS_PRECISION))
+        STORE_RELAXED(&item->usage, usage_at(now) | (usage & USAGE_FLAGS));
     return LOOKUP_FOUND;
 }
 
@@ -95,6 +112,7 @@ static uint16_t demand_print(const struct probe *probe) {
 void store_note_miss(const struct probe *probe) {
     if (LOAD_RELAXED(demand_slot(probe)) != demand_print(probe))
         STORE_RELAXED(demand_slot(probe), demand_print(probe));
+    shadow_note_miss(&probe->segment->store->shadow, probe->hash);
 }
 
 void store_begin(struct transaction *transaction, const struct probe *probe, int64_t now) {
@@ -180,9 +198,28 @@ static uint32_t insert(struct transaction *transaction, struct entry *entry, enu
     return reference;
 }
 
+/* For an entry that comes with a CAS value: a client chose it, or it is an older one. Returns
+ * whether the entry counts as a new write. */
+static bool assign_serial(const struct transaction *transaction, struct entry *entry,
+                          enum put_kind kind) {
+    struct segment *segment = transaction->segment;
+    bool restored = kind == PUT_RESTORE || kind == PUT_PINNED;
+    if (!restored && kind != PUT_WRITE && transaction->slot && entry->cas == transaction->old.cas) {
+        entry->serial = transaction->old.serial;
+        return false;
+    }
+    const struct store *store = segment->store;
+    bool protects = store->settings.min_age && store->policy != POLICY_NONE;
+    if (protects && (restored ? entry->young : entry->deadline > segment->now))
+        entry->serial = segment_next_serial(segment);
+    return !restored;
+}
+
 bool store_put(struct transaction *transaction, struct entry *entry, enum put_kind kind) {
     struct segment *segment = transaction->segment;
     entry->key = transaction->probe->key;
+    entry->serial = 0;
+    bool is_write = !entry->cas || assign_serial(transaction, entry, kind);
     if (!has_room(transaction, entry, kind))
         return false;
     uint32_t reference =
@@ -190,6 +227,11 @@ bool store_put(struct transaction *transaction, struct entry *entry, enum put_ki
     if (!reference)
         return false;
     segment->fresh = reference;
+    if (is_write)
+        min_age_count_write(segment, entry->size);
+    struct shadow *shadow = &segment->store->shadow;
+    if (UNLIKELY(shadow_samples(shadow, transaction->probe->hash, entry->size)))
+        shadow_note_write(shadow, transaction->probe->hash, entry->size);
     space_tidy(segment);
     if (UNLIKELY(kind == PUT_PINNED))
         space_lease_exactly(segment);
@@ -199,9 +241,11 @@ bool store_put(struct transaction *transaction, struct entry *entry, enum put_ki
 }
 
 void store_remove(struct transaction *transaction, enum entry_change cause) {
-    if (!transaction->slot)
-        return;
     struct segment *segment = transaction->segment;
+    if (!transaction->slot) {
+        shadow_forget(&segment->store->shadow, transaction->probe->hash);
+        return;
+    }
     segment_remove(segment, LOAD_RELAXED(transaction->slot), transaction->probe->hash, cause);
     space_tidy(segment);
 }

@@ -14,6 +14,7 @@ static void visit_slot(struct segment *segment, const _Atomic uint32_t *slot, st
     const struct item *item = segment_item(segment, reference);
     struct entry entry;
     item_decode(item, segment->now, &entry);
+    entry.young = min_age_of(segment, item) == AGE_YOUNG;
     if (visit(context, &entry))
         segment_remove(segment, reference, segment_hash(segment, item), cause);
 }

@@ -32,7 +32,7 @@ static void reindex_block(const struct segment *segment, struct index *index, ui
 
 bool segment_resize_index(struct segment *segment, uint64_t entries) {
     struct index *index = index_create(segment->blocks.pool, entries);
-    if (!index || !policy_resize(&segment->policy, entries)) {
+    if (!index || !sketch_resize(&segment->policy.sketch, entries)) {
         index_retire(index);
         return false;
     }
@@ -45,8 +45,8 @@ bool segment_resize_index(struct segment *segment, uint64_t entries) {
     index_retire(old);
     segment->planned = entries;
     segment->generation++;
-    segment->overhead =
-        sizeof *segment + PART_FILLED_BYTES + index_bytes(index) + policy_bytes(&segment->policy);
+    segment->overhead = sizeof *segment + PART_FILLED_BYTES + index_bytes(index) +
+                        sketch_bytes(&segment->policy.sketch);
     return true;
 }
 
@@ -86,7 +86,7 @@ void segment_destroy(struct segment *segment) {
     while (segment_drain(segment, UINT32_MAX)) {
     }
     blocks_destroy(&segment->blocks);
-    policy_destroy(&segment->policy);
+    sketch_destroy(&segment->policy.sketch);
     index_retire(segment->index);
     pthread_mutex_destroy(&segment->lock);
     free(segment);
@@ -124,10 +124,8 @@ uint32_t segment_append(struct segment *segment, enum queue_name name, struct en
     uint32_t reference = blocks_append(&segment->blocks, name, size, footprint);
     if (!reference)
         return NO_ITEM;
-    if (!entry->cas) {
-        entry->cas = segment->next_cas;
-        segment->next_cas += (uint64_t)1 << LOAD_RELAXED(&segment->depth);
-    }
+    if (!entry->cas)
+        entry->cas = segment_next_serial(segment);
     entry->size = (uint32_t)footprint;
     entry->accessed = usage_moment(usage, segment->now);
     item_encode(segment_item(segment, reference), entry, usage);
@@ -161,7 +159,13 @@ void segment_remove(struct segment *segment, uint32_t reference, uint64_t hash,
                     enum entry_change cause) {
     struct index *index = LOAD_RELAXED(&segment->index);
     index_remove(index, hash, index_slot_of(index, hash, reference));
-    decode_and_discard(segment, reference, cause);
+    struct entry entry;
+    item_decode(segment_item(segment, reference), segment->now, &entry);
+    struct shadow *shadow = &segment->store->shadow;
+    bool evicted = cause == REMOVED_SIZE && entry_expiry(&entry) > segment->now;
+    if (!evicted && UNLIKELY(shadow_samples(shadow, hash, entry.size)))
+        shadow_forget(shadow, hash);
+    segment_discard(segment, reference, &entry, cause);
 }
 
 bool segment_move(struct segment *segment, uint32_t reference, uint64_t hash, enum queue_name to) {

@@ -7,8 +7,10 @@
 #include <pthread.h>
 
 #include "store/index.h"
+#include "store/min_age.h"
 #include "store/policy.h"
 #include "store/quota.h"
+#include "store/shadow.h"
 #include "store/store.h"
 #include "store/wheel.h"
 
@@ -31,6 +33,8 @@ struct store {
     struct quota entries;
     _Atomic uint32_t settle_cursor;
     _Alignas(CACHE_LINE) _Atomic uint16_t demand[DEMAND_SLOTS]; /* fingerprints of recent misses */
+    struct write_history history;
+    struct shadow shadow;
 };
 
 struct segment {
@@ -50,6 +54,7 @@ struct segment {
     uint64_t planned;    /* entries that the index and the sketch were sized for */
     uint64_t generation; /* rises when the index is replaced */
     uint64_t cleaned_blocks;
+    struct written unreported;               /* to the store's history */
     _Atomic int64_t byte_lease, entry_lease; /* read without the lock by store_settle */
     bool overdrawn;
     struct policy_state policy;
@@ -83,6 +88,16 @@ struct segment *segment_lock_for(struct store *store, uint64_t hash, int64_t now
 
 /* Makes the CAS values that it assigns from now on exceed `floor`. */
 void segment_raise_cas(struct segment *segment, uint64_t floor);
+
+/* The number for a new write, which is normally its CAS value. */
+static inline uint64_t segment_next_serial(struct segment *segment) {
+    uint64_t least = LOAD_RELAXED(&segment->store->history.least_serial);
+    if (UNLIKELY(segment->next_cas < least))
+        segment_raise_cas(segment, least);
+    uint64_t serial = segment->next_cas;
+    segment->next_cas += (uint64_t)1 << LOAD_RELAXED(&segment->depth);
+    return serial;
+}
 
 static inline struct item *segment_item(const struct segment *segment, uint32_t reference) {
     return blocks_item(&segment->blocks, reference);

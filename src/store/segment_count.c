@@ -126,7 +126,6 @@ static bool split(struct segment *lower, struct segment *upper) {
     set_depth(lower, lower->depth + 1, upper);
     set_depth(upper, lower->depth, lower);
     upper->policy.capacity = lower->policy.capacity;
-    upper->policy.window_share = lower->policy.window_share;
     return true;
 }
 

@@ -127,6 +127,11 @@ void space_lease_exactly(struct segment *segment) {
         set_lease(&store->entries, &segment->entry_lease, (int64_t)segment_count(segment));
 }
 
+void space_overdraw(struct segment *segment) {
+    space_lease_exactly(segment);
+    segment->overdrawn = true;
+}
+
 static int64_t debt_of(const struct quota *quota) {
     return -LOAD_RELAXED(&quota->spare);
 }
@@ -146,26 +151,41 @@ static struct segment *fullest_of_a_few(struct store *store, bool by_entries) {
     return fullest;
 }
 
+/* One attempt to bring a store back within its limits. */
+struct settlement {
+    struct store *store;
+    int64_t now;
+    enum entry_change cause;
+    const struct segment *writer; /* whose overdraft it repays, or NULL */
+};
+
 /* Pays part of the store's debt out of one segment. Returns false if that had nothing to give. */
-static bool collect_debt(struct segment *segment, int64_t now, enum entry_change cause,
-                         bool even_fresh) {
+static bool collect_debt(const struct settlement *settlement, struct segment *segment,
+                         enum eviction_effort effort) {
     struct store *store = segment->store;
-    segment_lock(segment, now);
-    if (even_fresh)
+    enum entry_change cause = settlement->cause;
+    segment_lock(segment, settlement->now);
+    /* The writer's client has not had its reply yet, so its item is spared to the end. */
+    if (effort >= EFFORT_THOROUGH && segment != settlement->writer)
         segment->fresh = NO_ITEM;
     int64_t bytes = LOAD_RELAXED(&segment->byte_lease);
     int64_t entries = LOAD_RELAXED(&segment->entry_lease);
     int64_t bytes_left = bytes - max_i64(0, min_i64(debt_of(&store->bytes), SETTLE_STEP));
     int64_t entries_left = entries - max_i64(0, min_i64(debt_of(&store->entries), SETTLE_ENTRIES));
+    /* If another thread has just paid the debt, this segment has not been shown to have nothing. */
+    bool gave = bytes_left == bytes && entries_left == entries;
+    gave |= bytes_left < bytes && (int64_t)space_charge(segment) < bytes;
     while (entries_left < entries && (int64_t)segment_count(segment) > entries_left &&
-           policy_evict(segment, cause)) {
-    }
+           policy_evict(segment, cause, effort))
+        gave = true;
     while (bytes_left < bytes && (int64_t)space_charge(segment) > bytes_left &&
-           (free_without_evicting(segment) || policy_evict(segment, cause))) {
-    }
-    return_leases(segment, 0);
-    bool gave = (bytes_left < bytes && LOAD_RELAXED(&segment->byte_lease) < bytes) ||
-                (entries_left < entries && LOAD_RELAXED(&segment->entry_lease) < entries);
+           (free_without_evicting(segment) || policy_evict(segment, cause, effort)))
+        gave = true;
+    /* Passing over young items may have added to the waste at the ends of blocks. */
+    if (store->policy == POLICY_NONE)
+        return_leases(segment, 0);
+    else
+        space_lease_exactly(segment);
     pthread_mutex_unlock(&segment->lock);
     return gave;
 }
@@ -174,30 +194,57 @@ static bool in_debt(const struct store *store) {
     return debt_of(&store->bytes) > 0 || debt_of(&store->entries) > 0;
 }
 
-/* Asks the fullest segments first, then each in turn, and only then takes the items that were
- * written last; never that of `writer`, whose client has not had its reply yet. */
-static void settle(struct store *store, int64_t now, enum entry_change cause,
-                   const struct segment *writer) {
-    while (in_debt(store) &&
-           collect_debt(fullest_of_a_few(store, debt_of(&store->entries) > 0), now, cause, false))
-        if (!writer)
-            epoch_throttle();
-    for (int pass = 0; pass < 2; pass++) {
-        for (bool gave = true; gave;) {
-            gave = false;
-            for (uint32_t i = 0; i < store_segment_count(store); i++) {
-                if (!in_debt(store))
-                    return;
-                gave |= collect_debt(store->segments[i], now, cause,
-                                     pass && store->segments[i] != writer);
-            }
+/* Asks each segment in turn for as long as any gives. Returns whether the debt is paid. */
+static bool collect_from_all(const struct settlement *settlement, enum eviction_effort effort) {
+    struct store *store = settlement->store;
+    for (bool gave = true; gave;) {
+        gave = false;
+        for (uint32_t i = 0; i < store_segment_count(store); i++) {
+            if (!in_debt(store))
+                return true;
+            gave |= collect_debt(settlement, store->segments[i], effort);
+        }
+    }
+    return !in_debt(store);
+}
+
+/* Items that are due to leave a window have the least claim to stay, in whichever segment. */
+static void collect_from_windows(const struct settlement *settlement) {
+    struct store *store = settlement->store;
+    uint32_t first = atomic_fetch_add(&store->settle_cursor, 1);
+    for (uint32_t i = 0; i < SETTLE_SAMPLE && i < store_segment_count(store); i++) {
+        struct segment *segment = store->segments[(first + i) % store_segment_count(store)];
+        while (in_debt(store) && collect_debt(settlement, segment, EFFORT_WINDOW)) {
         }
     }
 }
 
+/* Asks the fullest segments first, and then all. Young items go only if nothing else is left in the
+ * whole store, and then the oldest of them go first. */
+static void settle(const struct settlement *settlement) {
+    struct store *store = settlement->store;
+    if (settlement->writer && store->policy == POLICY_TINYLFU)
+        collect_from_windows(settlement);
+    while (in_debt(store) &&
+           collect_debt(settlement, fullest_of_a_few(store, debt_of(&store->entries) > 0),
+                        EFFORT_QUICK))
+        if (!settlement->writer)
+            epoch_throttle();
+    if (!in_debt(store))
+        return;
+    min_age_review(store);
+    if (collect_from_all(settlement, EFFORT_QUICK))
+        return;
+    do {
+        if (collect_from_all(settlement, EFFORT_THOROUGH))
+            return;
+    } while (min_age_give_way(store));
+    collect_from_all(settlement, EFFORT_EVEN_YOUNG);
+}
+
 void store_settle(struct store *store, int64_t now, enum entry_change cause) {
     if (store->policy != POLICY_NONE)
-        settle(store, now, cause, NULL);
+        settle(&(struct settlement){store, now, cause, NULL});
 }
 
 void space_unlock(struct segment *segment) {
@@ -207,5 +254,5 @@ void space_unlock(struct segment *segment) {
     return_leases(segment, LEASE_STEP);
     pthread_mutex_unlock(&segment->lock);
     if (UNLIKELY(overdrawn))
-        settle(segment->store, now, REMOVED_SIZE, segment);
+        settle(&(struct settlement){segment->store, now, REMOVED_SIZE, segment});
 }

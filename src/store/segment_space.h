@@ -23,5 +23,7 @@ bool space_available(struct segment *segment, int64_t bytes, int64_t entries);
 bool space_tidy(struct segment *segment);
 /* Leases what it is charged, even if that puts the store in debt. */
 void space_lease_exactly(struct segment *segment);
+/* As space_lease_exactly, and space_unlock has other segments repay the debt. */
+void space_overdraw(struct segment *segment);
 /* Returns what the segment no longer needs of its leases, unlocks it, and repays any overdraft. */
 void space_unlock(struct segment *segment);

@@ -34,7 +34,8 @@ struct store *store_create(const struct store_settings *settings, struct pool *p
                             .observer = observer,
                             .pool = pool,
                             .settings = *settings,
-                            .layout_lock = PTHREAD_MUTEX_INITIALIZER};
+                            .layout_lock = PTHREAD_MUTEX_INITIALIZER,
+                            .history.lock = PTHREAD_MUTEX_INITIALIZER};
     if (!create_segments(store, now)) {
         store_destroy(store);
         return NULL;
@@ -91,6 +92,8 @@ void store_configure(struct store *store, const struct store_settings *settings)
     store->planned_memory = settings->memory;
     store->policy = settings->policy;
     store->counts_entries = counts_entries;
+    min_age_review(store);
+    shadow_follow_limits(store);
 }
 
 void store_flush(struct store *store, int64_t now) {
@@ -129,6 +132,7 @@ uint64_t store_cas_ceiling(struct store *store) {
 }
 
 void store_raise_cas(struct store *store, uint64_t floor) {
+    min_age_skip_to(store, floor);
     for (uint32_t i = 0; i < store_segment_count(store); i++) {
         pthread_mutex_lock(&store->segments[i]->lock);
         segment_raise_cas(store->segments[i], floor);

@@ -46,14 +46,18 @@ START_TEST(a_scan_does_not_displace_popular_keys) {
 END_TEST
 
 START_TEST(part_of_a_loop_longer_than_the_cache_is_held_where_lru_holds_none) {
-    configure(_i ? "[server]\nmax_items = 500\npolicy = lru\n" : "[server]\nmax_items = 500\n");
+    static const char *const settings[] = {"[server]\nmax_items = 500\nmin_age = 0\n",
+                                           "[server]\nmax_items = 500\npolicy = lru\n",
+                                           "[server]\nmax_items = 500\n"};
+    configure(settings[_i]);
     unsigned hits = 0;
     for (unsigned i = 0; i < 20 * 1000; i++)
         hits += demand_key("k", i % 1000, 10);
-    if (_i)
+    /* The clock stands still, so under min_age a fifth of the cache holds the latest misses. */
+    if (_i == 1)
         ck_assert_uint_eq(hits, 0);
     else
-        ck_assert_uint_ge(hits, 8500);
+        ck_assert_uint_ge(hits, _i ? 8500 * 4 / 5 : 8500);
 }
 END_TEST
 
@@ -185,7 +189,7 @@ void suite_fill(TCase *tests) {
     tcase_add_test(tests, a_value_may_be_larger_than_its_segment);
     tcase_add_test(tests, a_scan_does_not_displace_popular_keys);
     tcase_add_loop_test(tests, part_of_a_loop_longer_than_the_cache_is_held_where_lru_holds_none, 0,
-                        2);
+                        3);
     tcase_add_test(tests, the_window_grows_when_only_recent_keys_return);
     tcase_add_test(tests, lru_evicts_what_was_used_longest_ago);
     tcase_add_test(tests, policy_none_refuses_new_keys_when_full_and_still_takes_overwrites);

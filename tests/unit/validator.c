@@ -138,7 +138,6 @@ static const char *validate_segment(struct segment *segment) {
     for (uint32_t number = blocks->first_free; number; number = blocks->table[number].next)
         totals.blocks++;
     REQUIRE(totals.blocks == blocks->count - 1);
-    REQUIRE(segment->policy.window_share > 0 && segment->policy.window_share <= 0.9);
     REQUIRE(!segment->store->counts_entries ||
             segment->entry_lease == (int64_t)segment_count(segment));
     CHECK(validate_index(segment));
@@ -153,6 +152,8 @@ const char *validate_store(struct store *store) {
         bytes += store->segments[i]->byte_lease;
         entries += store->segments[i]->entry_lease;
     }
+    REQUIRE(store->shadow.window_share > 0 && store->shadow.window_share <= 1);
+    REQUIRE(store->history.recent_from <= store->history.young_from);
     REQUIRE(bytes == store->bytes.limit && entries == store->entries.limit);
     return NULL;
 }
