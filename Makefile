@@ -4,7 +4,7 @@
 #
 # SANITIZE=address|thread   build under build/address or build/thread, without jemalloc
 # WERROR=1                  make warnings errors
-# WITH_CURL=no              leave a library out; also WITH_HIREDIS, WITH_LIBPQ, WITH_URING
+# WITH_CURL=no              leave a library out; also WITH_HIREDIS, WITH_LIBPQ, WITH_URING, WITH_ZSTD
 # PORTABLE=1                match index tags without vector instructions
 
 BUILD ?= build$(if $(SANITIZE),/$(SANITIZE))
@@ -17,6 +17,7 @@ WITH_CURL ?= $(call found,libcurl)
 WITH_HIREDIS ?= $(call found,hiredis)
 WITH_LIBPQ ?= $(call found,libpq)
 WITH_URING ?= $(call found,liburing)
+WITH_ZSTD ?= $(call found,libzstd)
 WITH_JEMALLOC ?= $(if $(SANITIZE),no,yes)
 
 PACKAGES := libevent_core libevent_extra openssl libxxhash
@@ -31,6 +32,7 @@ $(eval $(call optional,CURL,libcurl zlib))
 $(eval $(call optional,HIREDIS,hiredis))
 $(eval $(call optional,LIBPQ,libpq))
 $(eval $(call optional,URING,liburing))
+$(eval $(call optional,ZSTD,libzstd))
 $(eval $(call optional,JEMALLOC,jemalloc))
 
 WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wstrict-prototypes -Wmissing-prototypes \

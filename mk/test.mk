@@ -27,7 +27,7 @@ test-planted:
 
 test-fallbacks:
 	$(MAKE) BUILD=build/fallbacks CC=clang MODE= WERROR=1 PORTABLE=1 \
-		WITH_CURL=no WITH_HIREDIS=no WITH_LIBPQ=no WITH_URING=no \
+		WITH_CURL=no WITH_HIREDIS=no WITH_LIBPQ=no WITH_URING=no WITH_ZSTD=no \
 		UNIT_TESTS='build/fallbacks/unit/test_model build/fallbacks/unit/test_eviction' \
 		E2E_TESTS='tests/e2e/test_differential.py tests/e2e/test_snapshot.py' test
 
