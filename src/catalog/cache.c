@@ -44,9 +44,11 @@ _Static_assert(COUNT_REMOVED_COLLECTED - COUNT_REMOVED_EXPLICIT == REMOVED_COLLE
 
 void cache_count_change(const struct cache *cache, const struct entry *entry,
                         enum entry_change change) {
-    uint64_t sign = change == ENTRY_ADDED ? 1 : (uint64_t)-1;
-    counters_add(&cache->counters, COUNT_CURR_ITEMS, sign);
-    counters_add(&cache->counters, COUNT_BYTES, sign * entry->size);
+    if (LIKELY(!entry->uncounted)) {
+        uint64_t sign = change >= ENTRY_ADDED ? 1 : (uint64_t)-1;
+        counters_add(&cache->counters, COUNT_CURR_ITEMS, sign);
+        counters_add(&cache->counters, COUNT_BYTES, sign * entry->size);
+    }
     if (change >= REMOVED_QUIETLY)
         return;
     counters_add(&cache->counters, COUNT_REMOVED_EXPLICIT + change, 1);
@@ -56,4 +58,11 @@ void cache_count_change(const struct cache *cache, const struct entry *entry,
         cache_count(cache, COUNT_EVICTED_UNFETCHED);
     if (change == REMOVED_SIZE && entry_expiry(entry) != CLOCK_NEVER)
         cache_count(cache, COUNT_EVICTED_NONZERO);
+}
+
+void cache_zero_gauges(const struct cache *cache) {
+    counters_add(&cache->counters, COUNT_CURR_ITEMS,
+                 -counters_since_start(&cache->counters, COUNT_CURR_ITEMS));
+    counters_add(&cache->counters, COUNT_BYTES,
+                 -counters_since_start(&cache->counters, COUNT_BYTES));
 }

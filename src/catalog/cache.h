@@ -75,6 +75,12 @@ struct cache {
     struct text prefix;   /* this and the next are routing.c's, and unused with a pattern */
     struct cache *parent; /* the cache with the longest prefix that begins this one's */
     uint16_t id;
+
+    /* For a cache that follows a source; see catalog/validity.h. */
+    _Atomic uint64_t subscribed; /* entries stamped before this count as expired */
+    _Atomic uint64_t purged;     /* entries stamped before this are gone */
+    _Atomic int64_t heard_at;    /* every change announced before this moment has been applied */
+
     char name[];
 };
 
@@ -88,10 +94,13 @@ uint64_t cache_load_time_percentile(const struct cache *cache, unsigned percent)
 void cache_count_change(const struct cache *cache, const struct entry *entry,
                         enum entry_change change);
 
+/* Of entries and bytes, before they are counted again. */
+void cache_zero_gauges(const struct cache *cache);
+
 /* Gives a value written at `now` the lifetimes that the cache's settings call for. */
-static inline void cache_stamp(const struct cache *cache, struct entry *entry, int64_t now) {
+static inline void cache_set_lifetimes(const struct cache *cache, struct entry *entry,
+                                       int64_t now) {
     const struct cache_config *config = cache->config;
-    entry->cache = cache->id;
     entry->cutoff = config->expire_after_write ? clock_after(now, config->expire_after_write) : 0;
     entry->idle = (uint32_t)config->expire_after_access;
     entry->grace = (uint32_t)config->stale_if_error;

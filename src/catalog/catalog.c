@@ -57,7 +57,23 @@ void catalog_announce(void *context, const struct entry *entry, enum entry_chang
     const struct catalog *catalog = context;
     if (entry->marks & ENTRY_ABSENT)
         return;
-    cache_count_change(catalog->caches[entry->cache], entry, change);
-    if (catalog->listener.changed)
+    cache_count_change(catalog_route(catalog, entry->key), entry, change);
+    if (catalog->listener.changed && change != ENTRY_RECOUNTED)
         catalog->listener.changed(catalog->listener.context, entry, change);
+}
+
+void catalog_begin_recount(struct catalog *catalog) {
+    for (size_t i = 0; i < catalog->cache_count; i++)
+        cache_zero_gauges(catalog->caches[i]);
+    for (size_t i = 0; i < catalog->store_count; i++)
+        store_begin_recount(catalog->stores[i].store);
+    catalog->recounting = true;
+}
+
+bool catalog_recount(struct catalog *catalog, int64_t now, uint64_t *counted) {
+    for (size_t i = 0; catalog->recounting && i < catalog->store_count; i++)
+        if (store_recount(catalog->stores[i].store, now, counted))
+            return true;
+    catalog->recounting = false;
+    return false;
 }

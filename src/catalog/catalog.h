@@ -22,6 +22,7 @@ struct catalog {
     struct managed_store *stores; /* the shared store is first */
     size_t store_count;
     uint64_t generation; /* rises with each catalog_configure */
+    int64_t rerouted_at; /* when a reload last gave some keys to another cache */
     /* Hears of every change that the stores announce, except to remembered "not found"s. */
     struct store_observer listener;
     struct pool *pool;
@@ -31,8 +32,7 @@ struct catalog {
     /* Where the upkeep goes on. */
     size_t next_store;
     uint32_t next_segment;
-    bool relabelling; /* entries may still name the cache that they had before a reload */
-    struct catalog_cursor relabelled;
+    bool recounting;
 };
 
 void catalog_destroy(struct catalog *catalog);
@@ -54,3 +54,9 @@ bool catalog_scan(struct catalog *catalog, struct catalog_cursor *cursor, int64_
 /* The observer of every store: counts a change, and tells the listener. `context` is the catalog.
  */
 void catalog_announce(void *context, const struct entry *entry, enum entry_change change);
+/* An entry does not say which cache it belongs to, so after keys have changed cache, each cache's
+ * entries and bytes are counted afresh. No other thread may be running. */
+void catalog_begin_recount(struct catalog *catalog);
+/* Counts one segment, adding its entries to `*counted`, or returns false if none is left. For the
+ * thread that does the upkeep, inside an epoch. */
+bool catalog_recount(struct catalog *catalog, int64_t now, uint64_t *counted);

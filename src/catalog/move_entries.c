@@ -23,29 +23,15 @@ struct move {
     struct batch batch;
 };
 
-/* Returns false if the entry means nothing to that cache. */
-static bool give_to(const struct cache *cache, struct entry *entry) {
-    if (entry->cache == cache->id)
-        return true;
-    /* What an upstream said of a key means nothing to another. */
-    entry->cache = cache->id;
-    entry->validator.length = 0;
-    return !(entry->marks & ENTRY_ABSENT);
-}
-
-static void add_to_batch(struct batch *batch, const struct entry *entry) {
-    INVARIANT(batch->count < STORE_SCAN_MOST);
-    batch->entries[batch->count++] = *entry;
-}
-
 static bool pick_leaver(void *context, const struct entry *entry) {
     struct batch *batch = context;
     if (catalog_route(batch->catalog, entry->key)->store == batch->from ||
         (batch->only_fetched && !entry->fetched))
         return false;
-    if (entry->blob)
-        blob_retain(entry->blob);
-    add_to_batch(batch, entry);
+    if (entry->value.blob)
+        blob_retain(entry->value.blob);
+    INVARIANT(batch->count < STORE_SCAN_MOST);
+    batch->entries[batch->count++] = *entry;
     return true;
 }
 
@@ -82,7 +68,7 @@ static bool put(struct store *store, struct entry *entry, enum put_kind kind, in
 
 static void place(struct move *move, struct entry *entry, bool was_pinned) {
     const struct cache *cache = catalog_route(move->catalog, entry->key);
-    if (!give_to(cache, entry) || put(cache->store, entry, PUT_RESTORE, move->now))
+    if (entry->marks & ENTRY_ABSENT || put(cache->store, entry, PUT_RESTORE, move->now))
         return;
     struct vacancy *vacancy = vacancy_of(move, cache->store);
     bool stays_pinned = was_pinned && store_policy(cache->store) == POLICY_NONE;
@@ -91,7 +77,8 @@ static void place(struct move *move, struct entry *entry, bool was_pinned) {
         use_up(vacancy, entry);
         return;
     }
-    /* It left its old store quietly, so its new cache gains it before losing it. */
+    /* It left its old store quietly, so it is gained again before it is lost. */
+    entry->uncounted = true;
     catalog_announce(move->catalog, entry, ENTRY_ADDED);
     catalog_announce(move->catalog, entry, REMOVED_SIZE);
 }
@@ -111,7 +98,7 @@ static void move_from(struct move *move, const struct managed_store *from, bool 
         for (struct entry *entry = batch->entries; entry < batch->entries + batch->count; entry++) {
             use_up(vacancy, entry);
             place(move, entry, from->config->policy == CONFIG_POLICY_NONE);
-            blob_release(entry->blob);
+            blob_release(entry->value.blob);
         }
         /* Each segment gives up its holes and its index before the next is moved. */
         while (cursor.segment != segment && store_maintain(from->store, segment, move->now))
@@ -153,39 +140,4 @@ void move_entries(struct catalog *catalog, const struct managed_store *old, size
         move_from(&move, &old[i], false);
     }
     epoch_leave();
-}
-
-static bool pick_mislabelled(void *context, const struct entry *entry) {
-    struct batch *batch = context;
-    if (catalog_route(batch->catalog, entry->key)->id != entry->cache)
-        add_to_batch(batch, entry);
-    return false;
-}
-
-/* A client may have changed the key since the scan, so it is looked up again. */
-static void relabel(const struct cache *cache, struct text key, int64_t now) {
-    struct probe probe = store_probe(cache->store, key);
-    struct transaction transaction;
-    store_begin(&transaction, &probe, now);
-    if (transaction.slot && transaction.old.cache != cache->id) {
-        struct entry entry = transaction.old;
-        if (give_to(cache, &entry))
-            store_put(&transaction, &entry, PUT_AMEND);
-        else
-            store_remove(&transaction, REMOVED_QUIETLY);
-    }
-    store_end(&transaction);
-}
-
-bool move_entries_relabel(struct catalog *catalog, int64_t now) {
-    if (!catalog->relabelling)
-        return false;
-    struct batch batch;
-    batch.catalog = catalog;
-    batch.count = 0;
-    catalog->relabelling =
-        catalog_scan(catalog, &catalog->relabelled, now, pick_mislabelled, &batch);
-    for (size_t i = 0; i < batch.count; i++)
-        relabel(catalog_route(catalog, batch.entries[i].key), batch.entries[i].key, now);
-    return catalog->relabelling;
 }

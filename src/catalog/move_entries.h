@@ -1,5 +1,4 @@
-/* What a reload does to entries whose key now leads to another cache. Each entry carries the id of
- * its cache, for that cache's counters, and must lie in that cache's store. */
+/* What a reload does to entries whose key now leads to another store. */
 #pragma once
 #include "catalog/catalog.h"
 
@@ -9,7 +8,3 @@
  * outside any epoch. */
 void move_entries(struct catalog *catalog, const struct managed_store *old, size_t old_count,
                   int64_t now);
-
-/* For entries that stay in their store: corrects the id of a few hundred, while the workers run.
- * Returns false once there are no more. For the thread that does the upkeep, inside an epoch. */
-bool move_entries_relabel(struct catalog *catalog, int64_t now);

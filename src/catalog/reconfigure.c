@@ -6,7 +6,7 @@
 #include "memory/pool.h"
 
 /* The steps of upkeep that a reload takes itself, so that a small cache is done when it ends. */
-enum { LIMIT_STEPS_AT_ONCE = 4, RELABEL_STEPS_AT_ONCE = 128 };
+enum { LIMIT_STEPS_AT_ONCE = 4, RECOUNTED_AT_ONCE = 100000 };
 
 struct arrangement {
     struct cache **caches; /* in the order of the configuration */
@@ -61,7 +61,7 @@ static bool add_store(struct catalog *catalog, const struct config *config,
         struct store_settings settings =
             memory_limits_settings(config, memory_for(catalog, config), managed.config);
         managed.store = store_create(&settings, catalog->pool, &catalog->secret,
-                                     (struct store_observer){catalog_announce, catalog}, now);
+                                     (struct store_observer){catalog_announce, catalog, NULL}, now);
         if (!managed.store)
             return false;
     }
@@ -190,7 +190,8 @@ static void take_first_steps(struct catalog *catalog, int64_t now) {
     epoch_enter();
     for (unsigned i = 0; i < LIMIT_STEPS_AT_ONCE && memory_limits_step(&catalog->limits, now); i++)
         epoch_throttle();
-    for (unsigned i = 0; i < RELABEL_STEPS_AT_ONCE && move_entries_relabel(catalog, now); i++)
+    for (uint64_t counted = 0;
+         counted < RECOUNTED_AT_ONCE && catalog_recount(catalog, now, &counted);)
         epoch_throttle();
     epoch_leave();
 }
@@ -222,12 +223,18 @@ bool catalog_configure(struct catalog *catalog, struct config *config, int64_t n
                             now);
     bool must_move = changes.has_patterns ? may_move_with_patterns(catalog, &old, changes)
                                           : any_moved(&samples, catalog);
+    if (previous && (changes.rerouted || must_move)) {
+        catalog_begin_recount(catalog);
+        for (size_t i = 0; i < old.store_count; i++)
+            store_begin_recount(old.stores[i].store);
+    }
+    if (previous && changes.rerouted)
+        catalog->rerouted_at = now;
     if (previous && must_move) {
         move_entries(catalog, old.stores, old.store_count, now);
         memory_limits_configure(&catalog->limits, config, memory, catalog->stores,
                                 catalog->store_count, now);
     }
-    catalog->relabelling |= previous && changes.rerouted;
     discard(catalog, &old);
     take_first_steps(catalog, now);
     config_release(previous);

@@ -81,7 +81,7 @@ static bool write_entry(void *context, const struct entry *entry) {
         .marks = (uint8_t)((entry->fetched ? SAVED_FETCHED : 0) |
                            (entry->marks & ENTRY_STALE ? SAVED_STALE : 0) |
                            (entry->marks & ENTRY_LEASED ? SAVED_LEASED : 0)),
-        .value_length = (uint32_t)entry->value.length,
+        .value_length = entry->value.length,
         .flags = entry->flags,
         .cas = entry->cas,
         .deadline = to_saved(channel, entry->deadline, CLOCK_NEVER),
@@ -92,7 +92,7 @@ static bool write_entry(void *context, const struct entry *entry) {
     count(channel->snapshot, &channel->snapshot->kept);
     return put(channel, &record, sizeof record) &&
            put(channel, entry->key.data, entry->key.length) &&
-           put(channel, entry->value.data, entry->value.length);
+           put(channel, value_bytes(&entry->value).data, entry->value.length);
 }
 
 static bool write_all(struct channel *channel) {
@@ -160,7 +160,7 @@ static int64_t from_saved(const struct channel *channel, int64_t saved, int64_t 
 static void restore_lifetimes(const struct channel *channel, const struct cache *cache,
                               const struct record *record, struct entry *entry) {
     int64_t now = channel->snapshot->now;
-    cache_stamp(cache, entry, now);
+    cache_set_lifetimes(cache, entry, now);
     entry->deadline = from_saved(channel, record->deadline, CLOCK_NEVER);
     entry->accessed = min_i64(from_saved(channel, record->accessed, now), now);
     entry->written = min_i64(max_i64(from_saved(channel, record->written, 0), 0), entry->written);
@@ -191,7 +191,7 @@ static bool read_entry(struct channel *channel, const struct record *record) {
         return false;
     struct entry entry = {
         .key = {key, record->key_length},
-        .value = {channel->piece, record->value_length},
+        .value = value_plain((struct text){channel->piece, record->value_length}, NULL),
         .cas = record->cas,
         .flags = record->flags,
         .fetched = record->marks & SAVED_FETCHED,
@@ -203,18 +203,18 @@ static bool read_entry(struct channel *channel, const struct record *record) {
     bool expired = entry.deadline <= 0 || entry_end(&entry) <= snapshot->now;
     if (expired ||
         !cache_fits(channel->catalog->config, entry.key.length, entry.value.length, entry.flags) ||
-        (entry.value.length > ENTRY_INLINE_MAX &&
-         !(entry.blob = blob_create(entry.value.length, NULL)))) {
+        (value_place(&entry.value) == VALUE_IN_BLOB &&
+         !(entry.value.blob = blob_create(entry.value.length, NULL)))) {
         count(snapshot, expired ? &snapshot->expired : &snapshot->without_room);
         return skip(channel, entry.value.length);
     }
-    char *value = entry.blob ? entry.blob->data : channel->piece;
-    entry.value.data = value;
+    char *value = entry.value.blob ? entry.value.blob->data : channel->piece;
+    entry.value.stored.data = value;
     bool complete = take(channel, value, entry.value.length);
     if (complete)
         count(snapshot, store_entry(cache, &entry, snapshot->now) ? &snapshot->kept
                                                                   : &snapshot->without_room);
-    blob_release(entry.blob);
+    blob_release(entry.value.blob);
     return complete;
 }
 

@@ -1,7 +1,5 @@
 #include "catalog/upkeep.h"
 
-#include "catalog/move_entries.h"
-
 enum { UPKEEP_MICROSECONDS = 2000 };
 
 /* Returns false once every segment has been left with nothing to do. */
@@ -35,11 +33,13 @@ bool catalog_upkeep(struct catalog *catalog, int64_t now) {
     bool busy;
     do {
         epoch_enter();
+        uint64_t counted = 0;
         /* Segments are merged before a limit falls further, or their overhead would fill it. */
-        resizing = resizing &&
-                   (adjust_segments(catalog, now) || memory_limits_step(&catalog->limits, now));
+        resizing =
+            resizing && (catalog_recount(catalog, now, &counted) || adjust_segments(catalog, now) ||
+                         memory_limits_step(&catalog->limits, now));
         maintaining = (maintaining || resizing) && maintain_next(catalog, now);
-        busy = move_entries_relabel(catalog, now) || resizing || maintaining;
+        busy = resizing || maintaining;
         epoch_leave();
         epoch_throttle();
     } while (busy && clock_microseconds() < until);

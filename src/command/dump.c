@@ -45,7 +45,7 @@ static void list_item(struct dump *dump, const struct entry *entry) {
     int64_t deadline = entry_deadline(entry);
     size_t before = output->copied;
     output_format(
-        output, "ITEM %s [%zu b; %" PRId64 " s]\r\n", text_as_word(key, entry->key),
+        output, "ITEM %s [%" PRIu32 " b; %" PRId64 " s]\r\n", text_as_word(key, entry->key),
         entry->value.length,
         deadline == CLOCK_NEVER ? 0 : engine_unix_time(deadline, dump->session->executor->now));
     dump->bytes += output->copied - before;

@@ -23,7 +23,7 @@ static void decline(struct plan *plan, enum status status) {
 /* Returns where to put a value that the request makes. Without memory it declines, and gives NULL.
  */
 static char *make_value(struct plan *plan, const struct facts *facts, size_t length) {
-    if (length <= ENTRY_INLINE_MAX)
+    if (length <= VALUE_INLINE_MAX)
         return facts->executor->scratch;
     plan->blob = blob_create(length, facts->request->claim);
     if (plan->blob)
@@ -48,7 +48,7 @@ static void put_new(struct plan *plan, const struct facts *facts, bool reaches_u
     plan->entry.cas = facts->request->new_cas;
     if (UNLIKELY(plan->entry.deadline <= facts->now) && !plan->entry.cas)
         plan->entry.cas = CAS_OF_EXPIRED_WRITE;
-    cache_stamp(facts->cache, &plan->entry, facts->now);
+    cache_set_lifetimes(facts->cache, &plan->entry, facts->now);
     plan_describe(&plan->result, facts->executor, &plan->entry);
     plan->result.created = !facts->old;
     plan->result.old_deadline = facts->old ? entry_deadline(facts->old) : CLOCK_NEVER;
@@ -85,7 +85,7 @@ static void plan_read(struct plan *plan, const struct facts *facts) {
             plan->entry.marks |= ENTRY_LEASED;
     } else if (request->options & WITH_VIVIFY) {
         plan->entry =
-            (struct entry){.value = text_of(""),
+            (struct entry){.value = value_plain(text_of(""), NULL),
                            .deadline = engine_deadline(request->vivify_exptime, facts->now),
                            .accessed = facts->now};
         put_new(plan, facts, false);
@@ -122,12 +122,13 @@ static void plan_join(struct plan *plan, const struct facts *facts) {
         if (!joined)
             return;
         bool appends = request->mode == MODE_APPEND;
-        text_put(text_put(joined, appends ? old->value : request->value),
-                 appends ? request->value : old->value);
-        plan->entry = (struct entry){.value = {joined, length},
-                                     .blob = plan->blob,
-                                     .flags = old->flags,
-                                     .deadline = old->deadline};
+        struct text first = appends ? value_bytes(&old->value) : request->value;
+        struct text second = appends ? request->value : value_bytes(&old->value);
+        text_put(text_put(joined, first), second);
+        plan->entry =
+            (struct entry){.value = value_plain((struct text){joined, length}, plan->blob),
+                           .flags = old->flags,
+                           .deadline = old->deadline};
         put_new(plan, facts, true);
     }
 }
@@ -166,8 +167,7 @@ static void plan_store(struct plan *plan, const struct facts *facts) {
     if (plan->result.status != STATUS_OK)
         return;
     plan->entry =
-        (struct entry){.value = request->value,
-                       .blob = request->blob,
+        (struct entry){.value = value_plain(request->value, request->blob),
                        .flags = request->flags,
                        .deadline = engine_deadline(
                            joins ? request->vivify_exptime : request->exptime, facts->now)};
@@ -190,7 +190,7 @@ static void plan_delete(struct plan *plan, const struct facts *facts) {
     /* Even with nothing to see, there may be a load in flight or an expired value in reserve. */
     plan_make_removal(plan, old ? STATUS_OK : STATUS_NOT_FOUND);
     if (old && request->options & WITH_EMPTY) {
-        plan->entry = (struct entry){.value = text_of(""),
+        plan->entry = (struct entry){.value = value_plain(text_of(""), NULL),
                                      .flags = request->flags,
                                      .deadline = engine_deadline(request->exptime, facts->now)};
         put_new(plan, facts, false);
@@ -202,7 +202,7 @@ static void plan_delete(struct plan *plan, const struct facts *facts) {
         bool keeps_cas = !request->new_cas && !(request->options & WITH_INVALIDATE);
         plan->entry.cas = keeps_cas ? old->cas : request->new_cas;
         plan->entry.marks = request->options & WITH_INVALIDATE ? ENTRY_STALE : 0;
-        plan->result.value = old->value;
+        plan->result.value.length = old->value.length;
     }
     bool deletes = !(request->options & WITH_INVALIDATE) && (old || !compares);
     if (deletes && facts->cache->config->delete_through)
@@ -241,10 +241,10 @@ static void put_counter(struct plan *plan, const struct facts *facts, uint64_t n
     size_t length = (size_t)(text_put_u64(digits, number) - digits);
     if (length < width)
         memset(digits + length, ' ', width - length);
-    plan->entry = (struct entry){.value = {digits, max_u64(length, width)},
-                                 .blob = plan->blob,
-                                 .flags = old ? old->flags : 0,
-                                 .marks = old && length <= old->value.length ? old->marks : 0};
+    plan->entry = (struct entry){
+        .value = value_plain((struct text){digits, max_u64(length, width)}, plan->blob),
+        .flags = old ? old->flags : 0,
+        .marks = old && length <= old->value.length ? old->marks : 0};
     if (!old)
         plan->entry.deadline = engine_deadline(request->vivify_exptime, facts->now);
     else
@@ -264,7 +264,7 @@ static void plan_arithmetic(struct plan *plan, const struct facts *facts) {
         put_counter(plan, facts, request->initial);
     else if (facts->old->value.length && mismatches(facts))
         decline(plan, STATUS_EXISTS);
-    else if (!read_counter(facts->old->value, &number))
+    else if (!read_counter(value_bytes(&facts->old->value), &number))
         decline(plan, STATUS_NOT_A_NUMBER);
     else
         put_counter(plan, facts,

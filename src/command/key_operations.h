@@ -30,8 +30,9 @@ static inline void plan_describe(struct result *result, const struct executor *e
                                  const struct entry *entry) {
     *result = (struct result){
         .flags = entry->flags,
-        .value = entry->value,
-        .blob = entry->blob,
+        .value = {value_is_plain(&entry->value) ? entry->value.stored.data : NULL,
+                  entry->value.length},
+        .blob = entry->value.blob,
         .cas = engine_config(executor->engine)->cas_enabled ? entry->cas : 0,
         .now = executor->now,
         .deadline = entry_deadline(entry),

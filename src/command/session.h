@@ -26,7 +26,7 @@ struct executor {
     struct list orphans; /* those of closed connections, whose entries are still to be removed */
     struct step steps[BATCH_MAX];
     char keys[BATCH_MAX][KEY_MAX];
-    char scratch[ENTRY_INLINE_MAX];
+    char scratch[VALUE_INLINE_MAX];
 };
 
 struct session;

@@ -39,7 +39,7 @@ static struct probe locate(struct write_through *write) {
 static void finish(struct write_through *write, const struct request *request) {
     struct probe probe = locate(write);
     if (!request && write->plan.action == PLAN_PUT && write->plan.kind == PUT_WRITE)
-        cache_stamp(write->cache, &write->plan.entry, write->executor->now);
+        cache_set_lifetimes(write->cache, &write->plan.entry, write->executor->now);
     plan_carry_out(&write->plan, write->executor, write->session, write->cache, &probe, request);
     write_order_leave(&write->ticket);
     write->done = true;
@@ -72,11 +72,12 @@ static void on_upstream_reply(struct call *call, const struct upstream_reply *re
 
 /* The planned value must outlive the executor's scratch space. */
 static bool hold_value(struct plan *plan) {
-    if (plan->action != PLAN_PUT || plan->entry.blob)
+    if (plan->action != PLAN_PUT || plan->entry.value.blob)
         return true;
-    plan->entry.blob = plan->blob = blob_copy(plan->entry.value.data, plan->entry.value.length);
+    struct text bytes = value_bytes(&plan->entry.value);
+    plan->blob = blob_copy(bytes.data, bytes.length);
     if (plan->blob)
-        plan->entry.value.data = plan->blob->data;
+        plan->entry.value = value_of_blob(plan->blob);
     return plan->blob != NULL;
 }
 
@@ -89,7 +90,7 @@ static void send_upstream(struct write_through *write) {
                    write->cache->source->driver->keeps_lifetimes;
     if (write->plan.upstream == UPSTREAM_GETS_VALUE && !expired) {
         request->operation = UPSTREAM_WRITE;
-        request->value = entry->blob;
+        request->value = entry->value.blob;
         request->flags = entry->flags;
         if (entry->deadline != CLOCK_NEVER)
             request->ttl = max_i64(entry->deadline - write->executor->now, 1);

@@ -22,7 +22,7 @@ struct waiter {
 static void release(struct flight *flight) {
     if (atomic_fetch_sub(&flight->references, 1) != 1)
         return;
-    blob_release(flight->entry.blob);
+    value_release(&flight->entry.value);
     reserve_release(FLIGHT_CHARGE);
     free(flight);
 }
@@ -76,11 +76,12 @@ static void land(struct call *call, const struct upstream_reply *reply) {
 }
 
 /* `old` is the entry being replaced, if any. The flight is in the table but not started. */
-static struct flight *create(struct stripe *stripe, const struct source *source,
-                             const struct probe *probe, const struct entry *old, int64_t now) {
+static struct flight *create(struct catalog *catalog, struct stripe *stripe,
+                             const struct source *source, const struct probe *probe,
+                             const struct entry *old, int64_t now) {
     /* A validator means something only to the upstream that gave it. */
-    bool conditional = old && !(old->marks & ENTRY_STALE) && old->cache == source->cache->id &&
-                       old->written > source->created;
+    int64_t known_since = max_i64(source->created, catalog->rerouted_at);
+    bool conditional = old && !(old->marks & ENTRY_STALE) && old->written > known_since;
     struct text validator = conditional ? old->validator : (struct text){0};
     struct flight *flight = malloc(sizeof *flight + probe->key.length + validator.length);
     if (!flight)
@@ -95,7 +96,8 @@ static struct flight *create(struct stripe *stripe, const struct source *source,
                                                      .key = {flight->bytes, probe->key.length}};
     if (validator.length) {
         flight->entry = *old;
-        if (load_result_hold_value(&flight->entry)) {
+        flight->entry.validator = (struct text){0};
+        if (value_hold(&flight->entry.value)) {
             text_put(end, validator);
             flight->entry.validator = flight->call.request.validator =
                 (struct text){end, validator.length};
@@ -131,7 +133,7 @@ void loader_abandon(struct waiter *waiter) {
         free_waiter(waiter);
 }
 
-/* Finds the expired value of a key whose last load failed. The caller releases `entry->blob`. */
+/* Finds the expired value of a key whose last load failed. The caller releases `entry->value`. */
 static bool hold_stand_in(const struct waiter *waiter, struct entry *entry) {
     struct text key = waiter->flight->call.request.key;
     const struct cache *cache = catalog_route(waiter->worker->loader->catalog, key);
@@ -141,7 +143,7 @@ static bool hold_stand_in(const struct waiter *waiter, struct entry *entry) {
     epoch_enter();
     struct probe probe = store_probe(cache->store, key);
     bool held = store_read(&probe, now, false, entry) == LOOKUP_EXPIRED && entry->failures &&
-                may_stand_in(cache, entry, now) && load_result_hold_value(entry);
+                may_stand_in(cache, entry, now) && value_hold(&entry->value);
     epoch_leave();
     entry->key = key;
     entry->validator = (struct text){0};
@@ -158,7 +160,7 @@ static void on_load_wait(UNUSED evutil_socket_t descriptor, UNUSED short what, v
     bool frees = stop_waiting(waiter);
     if (stands_in) {
         done(context, LOAD_FOUND, &entry);
-        blob_release(entry.blob);
+        value_release(&entry.value);
     } else {
         done(context, LOAD_PENDING, NULL);
     }
@@ -220,7 +222,8 @@ enum load_status loader_load(struct loader_worker *worker, struct cache *cache,
         *waiter =
             (struct waiter){.worker = worker, .cache = cache, .done = done, .context = context};
     if (!waiter || !arm(waiter, cache->config) ||
-        (!joins && !(flight = create(stripe, cache->source, probe, expired, now)))) {
+        (!joins &&
+         !(flight = create(worker->loader->catalog, stripe, cache->source, probe, expired, now)))) {
         pthread_mutex_unlock(&stripe->lock);
         if (waiter && waiter->timer)
             event_free(waiter->timer);
@@ -250,7 +253,8 @@ void loader_refresh(struct loader_worker *worker, struct cache *cache, const str
         store_begin(&transaction, probe, now);
         bool found = transaction.lookup == LOOKUP_FOUND;
         if (forced || (found && loader_refresh_due(cache, &transaction.old, now)))
-            flight = create(stripe, cache->source, probe, found ? &transaction.old : NULL, now);
+            flight = create(worker->loader->catalog, stripe, cache->source, probe,
+                            found ? &transaction.old : NULL, now);
         if (flight && found && cache->config->refresh_after_write) {
             /* Keeps the readers of a hot key off the stripe's lock while the flight lasts. */
             struct entry entry = transaction.old;

@@ -58,5 +58,3 @@ static inline bool may_stand_in(const struct cache *cache, const struct entry *e
 /* Decides the outcome from the reply, and stores it unless the flight was superseded. Needs the
  * stripe's lock and an epoch. */
 void load_result_apply(struct flight *flight, const struct upstream_reply *reply);
-/* Gives the entry a blob of its own, so that it outlives the epoch. */
-bool load_result_hold_value(struct entry *entry);

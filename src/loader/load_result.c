@@ -9,14 +9,6 @@ struct key_update {
     int64_t now;
 };
 
-bool load_result_hold_value(struct entry *entry) {
-    if (!entry->blob || !blob_try_retain(entry->blob))
-        entry->blob = blob_copy(entry->value.data, entry->value.length);
-    if (entry->blob)
-        entry->value.data = entry->blob->data;
-    return entry->blob != NULL;
-}
-
 /* The upstream may shorten the time that an expired value stands in, and never lengthens it. */
 static uint32_t limit_grace(uint32_t grace, const struct upstream_reply *reply) {
     if (!reply->has_stale_limit)
@@ -28,11 +20,11 @@ static void read_reply(struct flight *flight, const struct upstream_reply *reply
     struct entry previous = flight->entry;
     struct entry *entry = &flight->entry;
     uint32_t grace = (uint32_t)flight->call.source->settings->stale_if_error;
-    if (reply->status == UPSTREAM_NOT_MODIFIED && previous.blob) {
+    if (reply->status == UPSTREAM_NOT_MODIFIED && previous.validator.length) {
         /* A 304 that gives no lifetime renews the one that the value came with. */
         bool renews =
             reply->ttl == UPSTREAM_NO_TTL && previous.deadline != CLOCK_NEVER && previous.written;
-        *entry = (struct entry){.blob = previous.blob,
+        *entry = (struct entry){.value = previous.value,
                                 .flags = previous.flags,
                                 .cas = previous.cas,
                                 .validator = previous.validator};
@@ -42,19 +34,18 @@ static void read_reply(struct flight *flight, const struct upstream_reply *reply
         if (!reply->has_stale_limit)
             grace = previous.grace;
     } else {
-        blob_release(previous.blob);
+        value_release(&previous.value);
         *entry = (struct entry){.deadline = CLOCK_NEVER};
         if (reply->status != UPSTREAM_OK) {
             flight->status = reply->status == UPSTREAM_NOT_FOUND ? LOAD_NOT_FOUND : LOAD_FAILED;
             return;
         }
         blob_retain(reply->value);
-        entry->blob = reply->value;
+        entry->value = value_of_blob(reply->value);
         entry->flags =
             reply->has_flags ? reply->flags : (uint32_t)flight->call.source->settings->flags;
     }
     flight->status = LOAD_FOUND;
-    entry->value = (struct text){entry->blob->data, entry->blob->length};
     entry->accessed = now;
     entry->grace = limit_grace(grace, reply);
     if (reply->validator.length)
@@ -68,7 +59,7 @@ static void store_value(struct key_update *update, struct flight *flight) {
     struct entry *entry = &flight->entry;
     bool unchanged = transaction->slot && entry->cas == transaction->old.cas;
     uint32_t grace = entry->grace; /* which the upstream may have shortened */
-    cache_stamp(update->cache, entry, update->now);
+    cache_set_lifetimes(update->cache, entry, update->now);
     entry->grace = grace;
     if (entry->validator.length)
         entry->written = update->now;
@@ -103,9 +94,7 @@ static void store_absence(struct key_update *update, const struct upstream_reply
     const struct probe *probe = update->transaction.probe;
     store_end(&update->transaction);
     store_begin(&update->transaction, probe, update->now);
-    struct entry absence = {.deadline = clock_after(update->now, ttl),
-                            .marks = ENTRY_ABSENT,
-                            .cache = update->cache->id};
+    struct entry absence = {.deadline = clock_after(update->now, ttl), .marks = ENTRY_ABSENT};
     store_put(&update->transaction, &absence, PUT_LOAD);
 }
 
@@ -145,7 +134,7 @@ static bool survive_failure(struct key_update *update, struct flight *flight,
         return false;
     }
     flight->entry = kept;
-    flight->stale = load_result_hold_value(&flight->entry);
+    flight->stale = value_hold(&flight->entry.value);
     if (flight->stale)
         flight->status = LOAD_FOUND;
     /* Rewriting the entry at every failure would tell nothing new. */

@@ -38,7 +38,7 @@ bool monitor_init(struct monitor *monitor, const struct config *config, int64_t 
 
 void monitor_attach(struct monitor *monitor, struct catalog *catalog) {
     monitor->catalog = catalog;
-    catalog->listener = (struct store_observer){on_change, monitor};
+    catalog->listener = (struct store_observer){.changed = on_change, .context = monitor};
 }
 
 void monitor_destroy(struct monitor *monitor) {

@@ -34,7 +34,7 @@ void watch_removal(struct watch *watch, const struct entry *entry, enum entry_ch
     if (watch_wanted(watch, WATCH_REMOVALS)) {
         char line[EVENT_MAX];
         snprintf(line, sizeof line, "key=%s cause=%s size=%zu\r\n", key, causes[cause],
-                 entry->value.length);
+                 (size_t)entry->value.length);
         watch_publish(watch, WATCH_REMOVALS, entry->key, text_of(line));
     }
     if (cause != REMOVED_SIZE)
@@ -43,7 +43,7 @@ void watch_removal(struct watch *watch, const struct entry *entry, enum entry_ch
     publish(watch, WATCH_EVICTIONS,
             "type=eviction key=%s fetch=%s ttl=%" PRId64 " la=%" PRId64 " clsid=1 size=%zu\n", key,
             entry->fetched ? "yes" : "no", seconds_left(entry_deadline(entry), now, -1),
-            max_i64(now - entry->accessed, 0) / 1000, entry->value.length);
+            max_i64(now - entry->accessed, 0) / 1000, (size_t)entry->value.length);
 }
 
 static const char *store_status(enum status status) {

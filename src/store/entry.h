@@ -2,10 +2,7 @@
 #pragma once
 #include "base/clock.h"
 #include "base/text.h"
-#include "memory/blob.h"
-
-/* A longer value lives in a blob. */
-#define ENTRY_INLINE_MAX 4095
+#include "store/value.h"
 
 enum entry_mark {
     ENTRY_STALE = 1,  /* invalidated by the meta protocol, and served with X */
@@ -16,10 +13,9 @@ enum entry_mark {
 /* When a store fills this in, its pointers are good until the caller leaves its epoch. */
 struct entry {
     struct text key;
-    struct text value;
-    struct blob *blob; /* holds `value`; needed above ENTRY_INLINE_MAX, and else ignored */
-    uint64_t cas;      /* put assigns one if this is 0 */
-    int64_t deadline;  /* or CLOCK_NEVER */
+    struct value value;
+    uint64_t cas;     /* put assigns one if this is 0 */
+    int64_t deadline; /* or CLOCK_NEVER */
     uint32_t flags;
 
     /* Kept by the store. */
@@ -27,11 +23,11 @@ struct entry {
     int64_t accessed;
     bool fetched;
     bool young; /* set by a scan only: min_age protects it, and still will where it is restored */
+    bool uncounted; /* for the observer only: see store_begin_recount */
 
     /* Each of these takes room only when it is not zero. */
     uint8_t marks;
-    uint8_t failures; /* refreshes that failed in a row */
-    uint16_t cache;   /* the named cache that it belongs to */
+    uint8_t failures; /* loads and refreshes that failed in a row */
     uint32_t idle;    /* milliseconds it lives after an access */
     uint32_t grace;   /* milliseconds it is kept after expiry, to stand in for a failed load */
     int64_t cutoff;   /* from expire_after_write; apart from `deadline`, which touch can move */
@@ -39,6 +35,8 @@ struct entry {
     int64_t retry_at; /* no refresh starts before this */
     uint64_t owner;   /* the connection that a weak entry goes with */
     uint64_t serial;  /* kept by the store: its place among the writes, if `cas` does not show it */
+    uint64_t stamp;   /* when its write or load began, as catalog/purges.h counts; 56 bits */
+    struct text tags; /* their hashes (base/tags.h); only with a stamp */
     struct text validator;
 };
 
@@ -66,5 +64,6 @@ enum entry_change {
     REMOVED_COLLECTED,
     REMOVED_QUIETLY, /* for a copy with the same value */
     ENTRY_ADDED,
+    ENTRY_RECOUNTED, /* see store_begin_recount */
 };
 enum { REMOVAL_CAUSES = REMOVED_QUIETLY };

@@ -1,14 +1,15 @@
 #include "store/item.h"
 
 _Static_assert(sizeof(struct item) == 20, "the header has no padding");
-_Static_assert(ENTRY_INLINE_MAX <= SHAPE_LENGTH, "an inline length fits in the shape");
+_Static_assert((int)VALUE_INLINE_MAX <= SHAPE_LENGTH, "an inline length fits in the shape");
 _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__,
                "moments are stored as their first 5 bytes");
 
 /* X(bit, field, bytes). A validator comes before them all, as a length byte and its text. A
- * client's write has none, and may have a length of 0 and its serial number there instead. */
+ * client's write has none, and may have a length of 0 and its serial number there instead. An item
+ * with a stamp has its tags after all these, as a length of two bytes and the hashes. */
 #define EXTRAS(X)                                                                                  \
-    X(0x01, cache, 2)                                                                              \
+    X(0x01, stamp, 7)                                                                              \
     X(0x02, marks, 1)                                                                              \
     X(0x04, idle, 4)                                                                               \
     X(0x08, grace, 4)                                                                              \
@@ -17,7 +18,7 @@ _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__,
     X(0x02, failures, 1)                                                                           \
     X(0x20, cutoff, 5)                                                                             \
     X(0x40, owner, 8)
-enum { EXTRA_VALIDATOR = 0x80 };
+enum { EXTRA_STAMP = 0x01, EXTRA_VALIDATOR = 0x80 };
 
 static unsigned extras_of(const struct entry *entry) {
     unsigned present = entry->validator.length || entry->serial ? EXTRA_VALIDATOR : 0;
@@ -27,6 +28,7 @@ static unsigned extras_of(const struct entry *entry) {
     return present;
 }
 
+/* Without the tags. */
 static size_t extras_size(unsigned present, size_t validator_length) {
     size_t size = 1;
     if (present & EXTRA_VALIDATOR)
@@ -39,7 +41,12 @@ static size_t extras_size(unsigned present, size_t validator_length) {
 
 size_t item_extras_size(const char *extras) {
     unsigned present = (unsigned char)extras[0];
-    return extras_size(present, present & EXTRA_VALIDATOR ? (unsigned char)extras[1] : 0);
+    size_t size = extras_size(present, present & EXTRA_VALIDATOR ? (unsigned char)extras[1] : 0);
+    if (!(present & EXTRA_STAMP))
+        return size;
+    uint16_t tags_length;
+    memcpy(&tags_length, extras + size, sizeof tags_length);
+    return size + sizeof tags_length + tags_length;
 }
 
 void item_decode_extras(const char *extras, struct entry *entry) {
@@ -56,6 +63,11 @@ void item_decode_extras(const char *extras, struct entry *entry) {
         memcpy(&entry->field, (extras += (bytes)) - (bytes), bytes);
     EXTRAS(X)
 #undef X
+    if (present & EXTRA_STAMP) {
+        uint16_t tags_length;
+        memcpy(&tags_length, extras, sizeof tags_length);
+        entry->tags = (struct text){extras + sizeof tags_length, tags_length};
+    }
 }
 
 static void encode_extras(char *at, unsigned present, const struct entry *entry) {
@@ -72,14 +84,27 @@ static void encode_extras(char *at, unsigned present, const struct entry *entry)
         memcpy((at += (bytes)) - (bytes), &entry->field, bytes);
     EXTRAS(X)
 #undef X
+    if (present & EXTRA_STAMP) {
+        uint16_t tags_length = (uint16_t)entry->tags.length;
+        at = mempcpy(at, &tags_length, sizeof tags_length);
+        if (tags_length)
+            text_put(at, entry->tags);
+    }
 }
 
 size_t item_size_for(const struct entry *entry) {
+    const struct value *value = &entry->value;
+    size_t size = sizeof(struct item) + entry->key.length;
+    size += UNLIKELY(value_needs_description(value)) ? value_description_size(value)
+                                                     : value->stored.length;
+    if (entry->flags)
+        size += sizeof entry->flags;
     unsigned present = extras_of(entry);
-    size_t value = entry->value.length > ENTRY_INLINE_MAX ? sizeof(void *) : entry->value.length;
-    return item_align(sizeof(struct item) + entry->key.length + value +
-                      (entry->flags ? sizeof entry->flags : 0) +
-                      (present ? extras_size(present, entry->validator.length) : 0));
+    if (present)
+        size += extras_size(present, entry->validator.length);
+    if (present & EXTRA_STAMP)
+        size += sizeof(uint16_t) + entry->tags.length;
+    return item_align(size);
 }
 
 void item_encode(struct item *item, const struct entry *entry, uint32_t usage) {
@@ -89,12 +114,13 @@ void item_encode(struct item *item, const struct entry *entry, uint32_t usage) {
     memcpy(item->cas, &entry->cas, sizeof item->cas);
 
     char *at = text_put(item->bytes, entry->key);
-    size_t shape = entry->value.length;
-    if (shape > ENTRY_INLINE_MAX) {
-        shape = SHAPE_BLOB | sizeof(void *);
-        at = mempcpy(at, &entry->blob, sizeof(void *));
+    size_t shape = entry->value.stored.length;
+    if (UNLIKELY(value_needs_description(&entry->value))) {
+        const char *start = at;
+        at = value_describe(at, &entry->value);
+        shape = SHAPE_DESCRIBED | (size_t)(at - start);
     } else if (shape) {
-        at = text_put(at, entry->value);
+        at = text_put(at, entry->value.stored);
     }
     if (entry->flags) {
         shape |= SHAPE_FLAGS;

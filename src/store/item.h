@@ -1,6 +1,6 @@
 /* An entry as it lies in a block:
  *
- *     header (20 bytes) | key | value, or a blob's address | [client flags] | [extras] | padding
+ *     header (20 bytes) | key | value, or its description | [client flags] | [extras] | padding
  *
  * The extras are a byte that says which optional fields follow, and those fields. Once an item is
  * in the index, two things alone change: `usage`, which any reader may write, and the dead bit,
@@ -14,7 +14,7 @@ enum {
     SHAPE_LENGTH = 0x0fff,
     SHAPE_FLAGS = 0x1000,
     SHAPE_EXTRAS = 0x2000,
-    SHAPE_BLOB = 0x4000,
+    SHAPE_DESCRIBED = 0x4000, /* the length is that of the value's description (value.h) */
     SHAPE_DEAD = 0x8000,
 
     USAGE_REFERENCED = 1, /* used since the policy last looked */
@@ -74,10 +74,9 @@ static inline size_t item_size(const struct item *item) {
 }
 
 static inline struct blob *item_blob(const struct item *item) {
-    void *blob = NULL;
-    if (LOAD_RELAXED(&item->shape) & SHAPE_BLOB)
-        memcpy(&blob, item->bytes + item->key_length, sizeof blob);
-    return blob;
+    if (LIKELY(!(LOAD_RELAXED(&item->shape) & SHAPE_DESCRIBED)))
+        return NULL;
+    return value_described_blob(item->bytes + item->key_length);
 }
 
 /* Its place among the store's writes; see min_age.h. */
@@ -112,8 +111,8 @@ static inline void item_decode(const struct item *item, int64_t now, struct entr
     uint32_t usage = LOAD_RELAXED(&item->usage);
     const char *at = item->bytes + item->key_length;
     entry->key = item_key(item);
-    entry->value = (struct text){at, shape & SHAPE_LENGTH};
-    entry->blob = item_blob(item);
+    struct text stored = {at, shape & SHAPE_LENGTH};
+    entry->value = value_plain(stored, NULL);
     memcpy(&entry->cas, item->cas, sizeof entry->cas);
     entry->deadline = (int64_t)item->deadline_high << 32 | item->deadline_low;
     entry->flags = 0;
@@ -130,8 +129,9 @@ static inline void item_decode(const struct item *item, int64_t now, struct entr
         at += item_extras_size(at);
     }
     entry->size = (uint32_t)item_align((size_t)(at - (const char *)item));
-    if (entry->blob) {
-        entry->value = (struct text){entry->blob->data, entry->blob->length};
-        entry->size += (uint32_t)entry->blob->footprint;
+    if (UNLIKELY(shape & SHAPE_DESCRIBED)) {
+        value_from_description(stored, &entry->value);
+        if (entry->value.blob)
+            entry->size += (uint32_t)entry->value.blob->footprint;
     }
 }

@@ -45,10 +45,13 @@ void store_prefetch_for_write(const struct probe *probe) {
         &LOAD_ACQUIRE(&probe->segment->blocks.directory)->table[blocks_number(reference)].live, 1);
 }
 
-static enum lookup decode(const struct item *item, int64_t now, struct entry *entry) {
+static enum lookup decode(const struct store *store, const struct item *item, int64_t now,
+                          struct entry *entry) {
     if (!item)
         return LOOKUP_MISSING;
     item_decode(item, now, entry);
+    if (UNLIKELY(!segment_entry_stands(store, entry, now)))
+        return LOOKUP_MISSING;
     return LIKELY(entry_expiry(entry) > now) ? LOOKUP_FOUND : LOOKUP_EXPIRED;
 }
 
@@ -88,7 +91,7 @@ enum lookup store_read(const struct probe *probe, int64_t now, bool use, struct 
     struct item *item = segment_find(probe, &slot);
     if (!item && UNLIKELY(is_outdated(probe)))
         item = find_again(*probe);
-    enum lookup lookup = decode(item, now, entry);
+    enum lookup lookup = decode(probe->segment->store, item, now, entry);
     if (lookup != LOOKUP_FOUND || !use)
         return lookup;
     /* A hot item's line is written rarely, so every core keeps its copy. A race with another
@@ -124,8 +127,13 @@ void store_begin(struct transaction *transaction, const struct probe *probe, int
     }
     transaction->probe = probe;
     transaction->segment = current.segment;
-    transaction->lookup =
-        decode(segment_find(&current, &transaction->slot), now, &transaction->old);
+    transaction->lookup = decode(current.segment->store, segment_find(&current, &transaction->slot),
+                                 now, &transaction->old);
+    if (UNLIKELY(transaction->slot && transaction->lookup == LOOKUP_MISSING)) {
+        segment_remove(current.segment, LOAD_RELAXED(transaction->slot), probe->hash,
+                       REMOVED_EXPLICIT);
+        transaction->slot = NULL;
+    }
     if (!transaction->slot)
         sketch_prefetch(&current.segment->policy.sketch, probe->hash);
 }
@@ -156,10 +164,10 @@ static bool has_room(const struct transaction *transaction, const struct entry *
                      enum put_kind kind) {
     struct segment *segment = transaction->segment;
     struct store *store = segment->store;
-    bool large = entry->value.length > ENTRY_INLINE_MAX;
+    bool large = value_place(&entry->value) == VALUE_IN_BLOB;
     if (large)
-        INVARIANT(entry->blob && entry->blob->data == entry->value.data);
-    int64_t bytes = large ? (int64_t)entry->blob->footprint : 0;
+        INVARIANT(entry->value.blob && entry->value.blob->data == entry->value.stored.data);
+    int64_t bytes = large ? (int64_t)entry->value.blob->footprint : 0;
     if (kind == PUT_PINNED)
         return true;
     /* The limit may have dipped for others' buffers, which is no reason to refuse. */

@@ -15,7 +15,12 @@ static void visit_slot(struct segment *segment, const _Atomic uint32_t *slot, st
     struct entry entry;
     item_decode(item, segment->now, &entry);
     entry.young = min_age_of(segment, item) == AGE_YOUNG;
-    if (visit(context, &entry))
+    int64_t cutoff = entry.cutoff;
+    if (!segment_entry_stands(segment->store, &entry, segment->now))
+        segment_remove(segment, reference, segment_hash(segment, item), REMOVED_EXPLICIT);
+    else if (entry.cutoff != cutoff && entry_end(&entry) <= segment->now)
+        segment_remove(segment, reference, segment_hash(segment, item), REMOVED_EXPIRED);
+    else if (visit(context, &entry))
         segment_remove(segment, reference, segment_hash(segment, item), cause);
 }
 
@@ -88,7 +93,7 @@ static bool visit_queue(const struct segment *segment, enum queue_name queue, un
                 continue;
             struct entry entry;
             item_decode(item, now, &entry);
-            if (!visit(context, &entry))
+            if (segment_entry_stands(segment->store, &entry, now) && !visit(context, &entry))
                 return false;
         }
     }

@@ -112,13 +112,20 @@ void segment_raise_cas(struct segment *segment, uint64_t floor) {
 static void announce(const struct segment *segment, const struct entry *entry,
                      enum entry_change change) {
     const struct store_observer *observer = &segment->store->observer;
-    if (observer->changed)
+    if (!observer->changed)
+        return;
+    if (LIKELY(!segment->uncounted)) {
         observer->changed(observer->context, entry, change);
+        return;
+    }
+    struct entry marked = *entry;
+    marked.uncounted = true;
+    observer->changed(observer->context, &marked, change);
 }
 
 uint32_t segment_append(struct segment *segment, enum queue_name name, struct entry *entry,
                         uint32_t usage) {
-    struct blob *blob = entry->value.length > ENTRY_INLINE_MAX ? entry->blob : NULL;
+    struct blob *blob = value_stored_blob(&entry->value);
     size_t size = item_size_for(entry);
     size_t footprint = size + (blob ? blob->footprint : 0);
     uint32_t reference = blocks_append(&segment->blocks, name, size, footprint);
@@ -141,9 +148,9 @@ void segment_discard(struct segment *segment, uint32_t reference, const struct e
     bool expired = cause != REMOVED_QUIETLY && entry_expiry(entry) <= segment->now;
     announce(segment, entry, expired ? REMOVED_EXPIRED : cause);
     blocks_kill(&segment->blocks, reference,
-                entry->size - (entry->blob ? entry->blob->footprint : 0), entry->size);
-    if (entry->blob)
-        blob_leave_store(entry->blob);
+                entry->size - (entry->value.blob ? entry->value.blob->footprint : 0), entry->size);
+    if (entry->value.blob)
+        blob_leave_store(entry->value.blob);
     if (segment->fresh == reference)
         segment->fresh = NO_ITEM;
 }

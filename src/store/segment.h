@@ -21,6 +21,7 @@ struct store {
     _Atomic uint64_t layout;   /* the count of segments, and above it how often that has changed */
     enum policy policy;
     bool counts_entries; /* max_items is set, and the policy weighs every entry as 1 */
+    bool checks_every_entry;
     const struct hash_secret *secret;
     struct store_observer observer;
     struct pool *pool;
@@ -57,6 +58,7 @@ struct segment {
     struct written unreported;               /* to the store's history */
     _Atomic int64_t byte_lease, entry_lease; /* read without the lock by store_settle */
     bool overdrawn;
+    bool uncounted; /* see store_begin_recount */
     struct policy_state policy;
     struct wheel wheel;
 };
@@ -117,6 +119,14 @@ static inline uint64_t segment_bytes(const struct segment *segment) {
     const struct queue *queues = segment->blocks.queues;
     return queues[QUEUE_WINDOW].bytes + queues[QUEUE_PROBATION].bytes +
            queues[QUEUE_PROTECTED].bytes;
+}
+
+/* False if the observer says that the entry has been purged. It may also shorten its life. */
+static inline bool segment_entry_stands(const struct store *store, struct entry *entry,
+                                        int64_t now) {
+    if (LIKELY(!entry->stamp && !store->checks_every_entry))
+        return true;
+    return !store->observer.check || store->observer.check(store->observer.context, entry, now);
 }
 
 /* Finds the key's item and slot, or returns NULL. */

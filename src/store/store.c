@@ -72,6 +72,10 @@ void store_set_max_items(struct store *store, uint64_t max_items) {
     quota_set(&store->entries, (int64_t)min_u64(max_items, QUOTA_UNLIMITED));
 }
 
+void store_check_every_entry(struct store *store, bool every) {
+    store->checks_every_entry = every;
+}
+
 void store_plan_for(struct store *store, uint64_t memory) {
     store->planned_memory = memory;
 }

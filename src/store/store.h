@@ -28,6 +28,9 @@ struct store;
 struct store_observer {
     void (*changed)(void *context, const struct entry *entry, enum entry_change change);
     void *context;
+    /* Asked of each entry with a stamp whenever it is found, with or without a lock. False means
+     * that it has been purged. It may also make the entry expired, by lowering its `cutoff`. */
+    bool (*check)(void *context, struct entry *entry, int64_t now);
 };
 
 /* `settings->memory` must be set. The pool and the secret outlive the store. */
@@ -91,7 +94,8 @@ void store_end(struct transaction *transaction);
 /* Removes everything at once. Large stores announce and free the entries later. */
 void store_flush(struct store *store, int64_t now);
 
-/* Runs under the segment's lock. Returns whether to remove the entry. */
+/* Runs under the segment's lock. Returns whether to remove the entry. A scan removes the purged
+ * entries that it meets, and does not visit them. */
 typedef bool store_visitor(void *context, const struct entry *entry);
 
 enum { STORE_SCAN_MOST = 384 }; /* entries that one call of store_scan visits */
@@ -112,6 +116,16 @@ void store_scan_hash(struct store *store, uint64_t hash, int64_t now, store_visi
 bool store_each_by_heat(struct store *store, unsigned heat, int64_t now,
                         bool (*visit)(void *context, const struct entry *entry), void *context);
 enum { STORE_HEATS = 4 }; /* 0 is the hottest, and each entry has exactly one */
+
+/* For an observer that keeps totals, and must start them afresh. Until store_recount has reached a
+ * segment, the changes there are announced as `uncounted`. Not concurrently with any other call. */
+void store_begin_recount(struct store *store);
+/* Announces each entry of one such segment as ENTRY_RECOUNTED, and removes its remembered "not
+ * found"s. Returns false if there was none left; until then segments must not be split or merged.
+ * Adds the number of entries to `*counted`. */
+bool store_recount(struct store *store, int64_t now, uint64_t *counted);
+/* Whether the observer is to check entries without a stamp too. Not concurrently with any call. */
+void store_check_every_entry(struct store *store, bool every);
 
 /* Expires, cleans and shrinks one segment for a moment. Returns true if it has more to do. */
 bool store_maintain(struct store *store, uint32_t segment, int64_t now);

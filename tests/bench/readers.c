@@ -37,7 +37,7 @@ static void read_batch(struct reader *reader, uint64_t *random, int64_t now) {
     for (int i = 0; i < BATCH; i++) {
         struct entry entry;
         INVARIANT(store_read(&probes[i], now, true, &entry) == LOOKUP_FOUND);
-        INVARIANT(memcmp(entry.value.data, keys[i], KEY_LENGTH) == 0);
+        INVARIANT(memcmp(value_bytes(&entry.value).data, keys[i], KEY_LENGTH) == 0);
     }
     epoch_leave();
     reader->reads += BATCH;
@@ -83,7 +83,9 @@ int main(void) {
         struct transaction transaction;
         store_begin(&transaction, &probe, clock_now());
         INVARIANT(store_put(
-            &transaction, &(struct entry){.value = {value, sizeof value}, .deadline = CLOCK_NEVER},
+            &transaction,
+            &(struct entry){.value = value_plain((struct text){value, sizeof value}, NULL),
+                            .deadline = CLOCK_NEVER},
             PUT_WRITE));
         store_end(&transaction);
         epoch_throttle();

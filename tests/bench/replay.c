@@ -20,7 +20,7 @@ static bool request(struct store *store, struct text key, int64_t now) {
     store_note_miss(&probe);
     struct transaction transaction;
     store_begin(&transaction, &probe, now);
-    entry = (struct entry){.value = key, .deadline = CLOCK_NEVER};
+    entry = (struct entry){.value = value_plain(key, NULL), .deadline = CLOCK_NEVER};
     INVARIANT(store_put(&transaction, &entry, PUT_WRITE));
     store_end(&transaction);
     epoch_throttle();
@@ -61,8 +61,7 @@ int main(int argc, char **argv) {
     bool lru = argc > 1 && strcmp(argv[1], "lru") == 0;
     bool stopped = argc > 2 && strcmp(argv[2], "stopped") == 0;
     if (argc < 4 || (!lru && strcmp(argv[1], "tinylfu") != 0) ||
-        (!stopped && strcmp(argv[2], "day") != 0) ||
-        getdelim(&trace, &size, '\0', stdin) <= 0) {
+        (!stopped && strcmp(argv[2], "day") != 0) || getdelim(&trace, &size, '\0', stdin) <= 0) {
         fputs("usage: replay tinylfu|lru day|stopped CAPACITY... < TRACE\n", stderr);
         free(trace);
         return EXIT_FAILURE;

@@ -79,19 +79,32 @@ static void on_change(void *context, const struct entry *entry, enum entry_chang
     forget(model, slot);
 }
 
+static bool same_value(struct model *model, const struct slot *slot, const struct value *got) {
+    const struct value *want = &slot->entry.value;
+    if (got->length != want->length || got->dictionary != want->dictionary ||
+        got->on_flash != want->on_flash || got->stored.length != want->stored.length)
+        return false;
+    if (got->on_flash)
+        return got->location == want->location;
+    return text_equal(got->stored, pattern(model, slot->version, want->stored.length));
+}
+
 static void compare(struct model *model, const struct slot *slot, enum lookup lookup,
                     const struct entry *got) {
     const struct entry *want = &slot->entry;
     EXPECT((lookup != LOOKUP_MISSING) == slot->present);
     if (lookup == LOOKUP_MISSING || !slot->present)
         return;
-    EXPECT(text_equal(got->value, pattern(model, slot->version, want->value.length)));
+    EXPECT(same_value(model, slot, &got->value));
     EXPECT(got->validator.length == want->validator.length);
     EXPECT(!want->validator.length ||
            text_equal(got->validator, pattern(model, slot->version, want->validator.length)));
+    EXPECT(got->tags.length == want->tags.length);
+    EXPECT(!want->tags.length ||
+           text_equal(got->tags, pattern(model, slot->version, want->tags.length)));
     EXPECT(got->cas == want->cas && got->flags == want->flags && got->deadline == want->deadline &&
            got->cutoff == want->cutoff);
-    EXPECT(got->marks == want->marks && got->cache == want->cache && got->idle == want->idle &&
+    EXPECT(got->marks == want->marks && got->stamp == want->stamp && got->idle == want->idle &&
            got->grace == want->grace);
     EXPECT(got->written == want->written && got->retry_at == want->retry_at &&
            got->failures == want->failures && got->owner == want->owner);
@@ -119,7 +132,9 @@ static struct entry make_entry(struct model *model, uint32_t version, uint32_t s
     static const uint32_t lengths[] = {0,    1,    30,   100,  100,  273,  500,  900,
                                        1500, 2500, 3900, 4090, 4095, 4096, 9000, 70000};
     struct entry entry = {
-        .value = pattern(model, version, size == 255 ? VALUE_MOST : lengths[size % 16] + size / 64),
+        .value = value_plain(
+            pattern(model, version, size == 255 ? VALUE_MOST : lengths[size % 16] + size / 64),
+            NULL),
         .deadline = CLOCK_NEVER,
         .accessed = model->now};
     if (fields & 1)
@@ -132,12 +147,22 @@ static struct entry make_entry(struct model *model, uint32_t version, uint32_t s
         entry.grace = version % 3000;
     if (fields % 11 == 5)
         entry.cutoff = model->now + 1 + version % 9000;
+    /* The store does not look into a value, so any bytes can pass for compressed ones. */
+    if (fields % 5 == 1) {
+        entry.value.dictionary = (uint16_t)(1 + version % VALUE_DICTIONARY_MAX);
+        entry.value.length = 1U << version % 31;
+    }
+    if (fields % 13 == 2) {
+        entry.value.on_flash = true;
+        entry.value.location = version * 0x9e3779b97f4a7c15U;
+    }
     if (fields < 224)
         return entry;
     entry.validator = pattern(model, version, version % 256);
     entry.written = entry.retry_at = model->now;
     entry.failures = entry.marks = (uint8_t)(version % 4);
-    entry.cache = (uint16_t)version;
+    entry.stamp = (uint64_t)version << 20;
+    entry.tags = pattern(model, version, version % 257 * sizeof(uint64_t));
     entry.owner = (uint64_t)version << 31;
     return entry;
 }
@@ -169,11 +194,11 @@ static void change_key(struct model *model, uint32_t number, enum change change,
     struct slot *slot = &model->slots[number];
     struct probe probe = store_probe(model->store, make_key(key, number));
     struct entry entry = make_entry(model, ++model->versions, size, fields);
-    struct blob *blob = change == WRITE && entry.value.length > ENTRY_INLINE_MAX
-                            ? blob_copy(entry.value.data, entry.value.length)
+    struct blob *blob = change == WRITE && value_place(&entry.value) == VALUE_IN_BLOB
+                            ? blob_copy(entry.value.stored.data, entry.value.stored.length)
                             : NULL;
     if (blob)
-        entry.value.data = (entry.blob = blob)->data;
+        entry.value.stored.data = (entry.value.blob = blob)->data;
     struct transaction transaction;
     store_begin(&transaction, &probe, model->now);
     compare(model, slot, transaction.lookup, &transaction.old);
@@ -333,8 +358,9 @@ const char *model_run(const uint8_t *program, size_t length, struct model_tally 
                                             .max_items = choice / 27 % 3 ? 0 : 300};
     struct hash_secret secret;
     hash_secret_from_seed(&secret, next(model));
-    model->store = store_create(&model->config, pool, &secret,
-                                (struct store_observer){on_change, model}, model->now);
+    model->store =
+        store_create(&model->config, pool, &secret,
+                     (struct store_observer){.changed = on_change, .context = model}, model->now);
     INVARIANT(model->store);
     size_t reserve = reserve_used();
     run(model);

@@ -78,15 +78,16 @@ bool write_entry(const char *prefix, unsigned number, size_t length, struct entr
     char key[KEY_MAX];
     struct cache *cache;
     struct probe probe = find(key, prefix, number, &cache);
-    entry.blob = blob_create(length, NULL);
-    INVARIANT(entry.blob);
-    entry.value = (struct text){memset(entry.blob->data, filler(number), length), length};
-    cache_stamp(cache, &entry, now);
+    struct blob *blob = blob_create(length, NULL);
+    INVARIANT(blob);
+    memset(blob->data, filler(number), length);
+    entry.value = value_of_blob(blob);
+    cache_set_lifetimes(cache, &entry, now);
     struct transaction transaction;
     store_begin(&transaction, &probe, now);
     bool stored = store_put(&transaction, &entry, PUT_WRITE);
     store_end(&transaction);
-    blob_release(entry.blob);
+    blob_release(blob);
     leave();
     return stored;
 }
@@ -119,7 +120,7 @@ bool read_entry(const char *prefix, unsigned number, bool use, struct entry *ent
     struct probe probe = find(key, prefix, number, &cache);
     bool found = store_read(&probe, now, use, entry) == LOOKUP_FOUND;
     if (found && entry->value.length) {
-        const char *value = entry->value.data;
+        const char *value = value_bytes(&entry->value).data;
         if (value[0] != filler(number) || memcmp(value, value + 1, entry->value.length - 1) != 0)
             ck_abort_msg("%s%u has a wrong value", prefix, number);
     }

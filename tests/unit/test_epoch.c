@@ -32,8 +32,8 @@ START_TEST(a_stalled_reader_keeps_its_value_and_holds_writers_up_instead_of_memo
         ck_assert_uint_le(epoch_pending_bytes(), 2 * MIB);
     }
     ck_assert_uint_lt(writes_done, WRITES / 10);
-    ck_assert(text_is(seen.key, "k1") && seen.value.data[0] == 'b' &&
-              seen.value.data[LENGTH - 1] == 'b');
+    ck_assert(text_is(seen.key, "k1") && seen.value.stored.data[0] == 'b' &&
+              seen.value.stored.data[LENGTH - 1] == 'b');
     epoch_leave();
     pthread_join(writer, NULL);
     ck_assert_uint_eq(held("k", KEYS), KEYS);

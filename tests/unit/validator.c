@@ -28,9 +28,9 @@ static const char *validate_item(struct segment *segment, const struct block *bl
     item_decode(item, segment->now, &entry);
     REQUIRE(entry.key.length > 0 && entry.key.length <= KEY_MAX);
     REQUIRE(entry.size == item_footprint(item) && item_size_for(&entry) == item_size(item));
-    REQUIRE((entry.blob != NULL) == (entry.value.length > ENTRY_INLINE_MAX));
-    REQUIRE(!entry.blob ||
-            (entry.blob->stores > 0 && entry.blob->references >= entry.blob->stores));
+    REQUIRE((entry.value.blob != NULL) == (value_place(&entry.value) == VALUE_IN_BLOB));
+    REQUIRE(!entry.value.blob || (entry.value.blob->stores > 0 &&
+                                  entry.value.blob->references >= entry.value.blob->stores));
     if (block->queue == QUEUE_FLUSHED)
         return NULL;
     struct probe probe = store_probe(segment->store, entry.key);
