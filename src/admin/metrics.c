@@ -66,6 +66,8 @@ static void write_server(struct body *body, struct monitor *monitor) {
     gauge(body, "store_bytes", "Memory in entries, indexes and holes",
           catalog_usage(monitor->catalog, now).charged);
     gauge(body, "buffer_bytes", "Memory in buffers and bodies in flight", reserve_used());
+    gauge(body, "purge_records", "Purges whose records are still held",
+          purges_status(&monitor->catalog->purges).records);
     if (allocator_resident())
         gauge(body, "resident_bytes", "Resident memory", allocator_resident());
     for (unsigned i = 0; i < SERVER_COUNTER_NAMES; i++) {

@@ -13,6 +13,8 @@ void catalog_destroy(struct catalog *catalog) {
         counters_destroy(&catalog->caches[i]->counters);
         free(catalog->caches[i]);
     }
+    purges_destroy(&catalog->purges);
+    epoch_collect();
     pool_destroy(catalog->pool);
     if (catalog->config)
         config_release(catalog->config);

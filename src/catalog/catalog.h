@@ -5,6 +5,7 @@
  * therefore read it freely. */
 #pragma once
 #include "catalog/memory_limits.h"
+#include "catalog/purges.h"
 #include "catalog/routing.h"
 
 /* Where a scan over every store has got to. Starts zeroed. */
@@ -12,6 +13,15 @@ struct catalog_cursor {
     uint64_t generation;
     size_t store;
     struct store_cursor within;
+};
+
+/* The state of purge_sweep.c. */
+struct purge_sweep {
+    enum { SWEEP_RESTING, SWEEP_SCANNING, SWEEP_ENDING } state;
+    uint64_t covered, covering; /* the last tick before the previous sweep began, and before this */
+    struct catalog_cursor cursor;
+    int64_t steps, rest_until;
+    struct retired retired;
 };
 
 struct catalog {
@@ -27,12 +37,15 @@ struct catalog {
     struct store_observer listener;
     struct pool *pool;
     struct hash_secret secret;
+    bool any_following;
+    struct purges purges;
     struct memory_limits limits;
 
     /* Where the upkeep goes on. */
     size_t next_store;
     uint32_t next_segment;
     bool recounting;
+    struct purge_sweep sweep;
 };
 
 void catalog_destroy(struct catalog *catalog);

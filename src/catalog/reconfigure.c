@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "catalog/move_entries.h"
+#include "catalog/validity.h"
 #include "memory/pool.h"
 
 /* The steps of upkeep that a reload takes itself, so that a small cache is done when it ends. */
@@ -60,8 +61,9 @@ static bool add_store(struct catalog *catalog, const struct config *config,
     } else {
         struct store_settings settings =
             memory_limits_settings(config, memory_for(catalog, config), managed.config);
-        managed.store = store_create(&settings, catalog->pool, &catalog->secret,
-                                     (struct store_observer){catalog_announce, catalog, NULL}, now);
+        managed.store =
+            store_create(&settings, catalog->pool, &catalog->secret,
+                         (struct store_observer){catalog_announce, catalog, validity_check}, now);
         if (!managed.store)
             return false;
     }
@@ -221,6 +223,7 @@ bool catalog_configure(struct catalog *catalog, struct config *config, int64_t n
     catalog->config = config_retain(config);
     memory_limits_configure(&catalog->limits, config, memory, catalog->stores, catalog->store_count,
                             now);
+    validity_configure(catalog);
     bool must_move = changes.has_patterns ? may_move_with_patterns(catalog, &old, changes)
                                           : any_moved(&samples, catalog);
     if (previous && (changes.rerouted || must_move)) {
@@ -248,6 +251,7 @@ struct catalog *catalog_create(struct config *config, int64_t now, struct error 
         return NULL;
     }
     *catalog = (struct catalog){.pool = pool_create(), .limits.lock = PTHREAD_MUTEX_INITIALIZER};
+    purges_init(&catalog->purges);
     if (!catalog->pool)
         error_set(error, "out of memory");
     else if (!hash_secret_random(&catalog->secret))

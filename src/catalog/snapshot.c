@@ -3,11 +3,13 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "base/tags.h"
+
 #define MAGIC "LARDSNAP"
 #define NO_TIME INT64_MAX
 #define VALUE_MAX GIB
 enum { PROGRESS_EVERY = 4096, PIECE = 65536 };
-enum { SAVED_FETCHED = 1, SAVED_STALE = 2, SAVED_LEASED = 4 };
+enum { SAVED_FETCHED = 1, SAVED_STALE = 2, SAVED_LEASED = 4, SAVED_STAMPED = 8 };
 
 /* These are the file's own layouts; item.c makes sure that the machine is little-endian. Times are
  * milliseconds after the save, and so negative for the past. */
@@ -28,6 +30,12 @@ struct __attribute__((packed)) record {
     int64_t deadline, cutoff, written, accessed;
 };
 
+/* Follows a record that has SAVED_STAMPED, and is followed by the tags' hashes. */
+struct __attribute__((packed)) stamp_record {
+    int64_t began;
+    uint16_t tag_count;
+};
+
 /* The stream, with a checksum of all that has passed. */
 struct channel {
     XXH3_state_t checksum;
@@ -36,6 +44,8 @@ struct channel {
     FILE *stream;
     struct error *error;
     int64_t saved_at; /* on today's clock */
+    uint32_t version;
+    struct tag_set tags;
     char piece[PIECE];
 };
 
@@ -72,15 +82,23 @@ static int64_t to_saved(const struct channel *channel, int64_t moment, int64_t n
     return moment == none ? NO_TIME : moment - channel->saved_at;
 }
 
+static bool write_stamp(struct channel *channel, const struct entry *entry) {
+    struct stamp_record record = {stamp_moment(entry->stamp) - channel->saved_at,
+                                  (uint16_t)tags_count(entry->tags)};
+    return put(channel, &record, sizeof record) &&
+           put(channel, entry->tags.data, entry->tags.length);
+}
+
 static bool write_entry(void *context, const struct entry *entry) {
     struct channel *channel = context;
     if (entry->owner || entry->marks & ENTRY_ABSENT || entry_end(entry) <= channel->saved_at)
         return true;
     struct record record = {
         .key_length = (uint8_t)entry->key.length,
-        .marks = (uint8_t)((entry->fetched ? SAVED_FETCHED : 0) |
-                           (entry->marks & ENTRY_STALE ? SAVED_STALE : 0) |
-                           (entry->marks & ENTRY_LEASED ? SAVED_LEASED : 0)),
+        .marks =
+            (uint8_t)((entry->fetched ? SAVED_FETCHED : 0) | (entry->stamp ? SAVED_STAMPED : 0) |
+                      (entry->marks & ENTRY_STALE ? SAVED_STALE : 0) |
+                      (entry->marks & ENTRY_LEASED ? SAVED_LEASED : 0)),
         .value_length = entry->value.length,
         .flags = entry->flags,
         .cas = entry->cas,
@@ -90,7 +108,7 @@ static bool write_entry(void *context, const struct entry *entry) {
         .accessed = entry->accessed - channel->saved_at,
     };
     count(channel->snapshot, &channel->snapshot->kept);
-    return put(channel, &record, sizeof record) &&
+    return put(channel, &record, sizeof record) && (!entry->stamp || write_stamp(channel, entry)) &&
            put(channel, entry->key.data, entry->key.length) &&
            put(channel, value_bytes(&entry->value).data, entry->value.length);
 }
@@ -168,7 +186,7 @@ static void restore_lifetimes(const struct channel *channel, const struct cache 
         return;
     int64_t cutoff = from_saved(channel, record->cutoff, 0);
     entry->cutoff = entry->cutoff ? min_i64(entry->cutoff, cutoff) : cutoff;
-    /* Moments before this machine started cannot be held. */
+    /* A cutoff from before this boot cannot be stored, so the entry counts as expired. */
     if (cutoff <= 0)
         entry->deadline = 0;
 }
@@ -182,11 +200,29 @@ static bool store_entry(struct cache *cache, struct entry *entry, int64_t now) {
     return stored;
 }
 
+static bool read_stamp(struct channel *channel, uint64_t *stamp) {
+    struct stamp_record record;
+    if (!take(channel, &record, sizeof record))
+        return false;
+    if (record.tag_count > TAGS_MAX)
+        return error_set(channel->error, "it is damaged: a record has more tags than any can");
+    int64_t now = channel->snapshot->now;
+    int64_t began = min_i64(from_saved(channel, record.began, now), now);
+    /* A moment before this boot cannot be stored, so it becomes the earliest that can. */
+    *stamp = began > 0 ? (uint64_t)began << STAMP_SHIFT : 1;
+    channel->tags.count = record.tag_count;
+    return take(channel, channel->tags.hashes, tag_set_packed(&channel->tags).length);
+}
+
 static bool read_entry(struct channel *channel, const struct record *record) {
     struct snapshot *snapshot = channel->snapshot;
     char key[KEY_MAX];
     if (record->key_length > KEY_MAX || record->value_length > VALUE_MAX)
         return error_set(channel->error, "it is damaged: a record is longer than any can be");
+    uint64_t stamp = 0;
+    channel->tags.count = 0;
+    if (channel->version >= 2 && record->marks & SAVED_STAMPED && !read_stamp(channel, &stamp))
+        return false;
     if (!take(channel, key, record->key_length))
         return false;
     struct entry entry = {
@@ -194,6 +230,8 @@ static bool read_entry(struct channel *channel, const struct record *record) {
         .value = value_plain((struct text){channel->piece, record->value_length}, NULL),
         .cas = record->cas,
         .flags = record->flags,
+        .stamp = stamp,
+        .tags = tag_set_packed(&channel->tags),
         .fetched = record->marks & SAVED_FETCHED,
         .marks = (record->marks & SAVED_STALE ? ENTRY_STALE : 0) |
                  (record->marks & SAVED_LEASED ? ENTRY_LEASED : 0),
@@ -234,8 +272,10 @@ static bool read_all(struct channel *channel, struct header *header) {
         return false;
     if (memcmp(header->magic, MAGIC, sizeof header->magic) != 0)
         return error_set(channel->error, "it is not a larder snapshot");
-    if (header->version != SNAPSHOT_VERSION)
-        return error_set(channel->error, "it is in format %u, and this larder reads format %d",
+    channel->version = header->version;
+    if (header->version < 1 || header->version > SNAPSHOT_VERSION)
+        return error_set(channel->error,
+                         "it is in format %u, and this larder reads formats 1 to %d",
                          header->version, SNAPSHOT_VERSION);
     if (!take(channel, (char *)header + opening, sizeof *header - opening))
         return false;

@@ -5,7 +5,7 @@
 
 #include "catalog/catalog.h"
 
-enum { SNAPSHOT_VERSION = 1, SNAPSHOT_BOOT_ID = 36 };
+enum { SNAPSHOT_VERSION = 2, SNAPSHOT_BOOT_ID = 36 };
 
 struct snapshot {
     /* The caller's clocks, read together, and the boot that `now` counts from (or zeroes). */
@@ -20,7 +20,7 @@ struct snapshot {
     uint64_t kept, expired, without_room;
 };
 
-/* Leaves out expired and weak entries, and remembered "not found"s. */
+/* Leaves out expired, purged and weak entries, and remembered "not found"s. */
 bool snapshot_write(struct snapshot *snapshot, struct catalog *catalog, FILE *stream,
                     struct error *error);
 /* The catalog must be empty, and is empty again after a failure. Whatever its size, it gets the

@@ -1,5 +1,7 @@
 #include "catalog/upkeep.h"
 
+#include "catalog/purge_sweep.h"
+
 enum { UPKEEP_MICROSECONDS = 2000 };
 
 /* Returns false once every segment has been left with nothing to do. */
@@ -30,6 +32,7 @@ bool catalog_upkeep(struct catalog *catalog, int64_t now) {
     int64_t until = clock_microseconds() + UPKEEP_MICROSECONDS;
     bool resizing = true;
     bool maintaining = true;
+    bool sweeping = true;
     bool busy;
     do {
         epoch_enter();
@@ -39,7 +42,8 @@ bool catalog_upkeep(struct catalog *catalog, int64_t now) {
             resizing && (catalog_recount(catalog, now, &counted) || adjust_segments(catalog, now) ||
                          memory_limits_step(&catalog->limits, now));
         maintaining = (maintaining || resizing) && maintain_next(catalog, now);
-        busy = resizing || maintaining;
+        sweeping = sweeping && purge_sweep_step(catalog, now);
+        busy = resizing || maintaining || sweeping;
         epoch_leave();
         epoch_throttle();
     } while (busy && clock_microseconds() < until);

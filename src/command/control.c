@@ -7,6 +7,7 @@
 #include "base/log.h"
 #include "catalog/memory_limits.h"
 #include "command/delete_prefix.h"
+#include "command/delete_tag.h"
 #include "command/dump.h"
 #include "command/read.h"
 #include "command/stats.h"
@@ -172,6 +173,7 @@ static const struct {
     {"cache_memlimit", set_memory_limit},
     {"debugtime", move_clock},
     {"delete_prefix", delete_prefix_begin},
+    {"delete_tag", delete_tag_begin},
     {"lru", tune_lru},
     {"lru_crawler", crawler},
     {"refresh", read_refresh},

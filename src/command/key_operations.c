@@ -2,6 +2,8 @@
 
 #include <ctype.h>
 
+#include "catalog/validity.h"
+
 /* A write whose lifetime is already over never reaches the store, which gives out CAS values. Its
  * reply has this one, because 0 would tell the client that the write had failed. */
 #define CAS_OF_EXPIRED_WRITE INT64_MAX
@@ -39,8 +41,45 @@ static bool mismatches(const struct facts *facts) {
            request->compare_cas != facts->old_cas;
 }
 
+/* For a value that is made from the old one, which is then as old as that was. */
+static void inherit_tags(struct plan *plan, const struct facts *facts) {
+    plan->entry.tags = facts->old->tags;
+    /* A write-through makes it the upstream's value, and is stamped when it begins. */
+    plan->inherits_stamp = !facts->cache->config->write_through;
+    plan->entry.stamp = facts->old->stamp;
+}
+
+/* Adds the request's tags to any that are inherited. False if that makes too many. */
+static bool add_tags(struct plan *plan, const struct facts *facts) {
+    struct tag_set *set = &facts->executor->tags;
+    set->count = 0;
+    if (!tag_set_add_packed(set, plan->entry.tags) ||
+        !tag_set_add_list(set, request_tags(facts->request), ','))
+        return false;
+    plan->entry.tags = tag_set_packed(set);
+    return true;
+}
+
+static void give_stamp(struct plan *plan, const struct facts *facts) {
+    struct entry *entry = &plan->entry;
+    if (plan->inherits_stamp && (entry->stamp || validity_needs_stamp(facts->cache))) {
+        entry->stamp = max_u64(entry->stamp, 1);
+        return;
+    }
+    plan->began_earlier = facts->request->stamp != 0;
+    entry->stamp = plan->began_earlier
+                       ? facts->request->stamp
+                       : purges_stamp(&facts->executor->engine->catalog->purges, facts->now);
+}
+
 /* Plans to write `plan->entry`, whose value and deadline are set, as a new version. */
 static void put_new(struct plan *plan, const struct facts *facts, bool reaches_upstream) {
+    if (UNLIKELY(facts->request->options & WITH_TAGS) && !add_tags(plan, facts)) {
+        decline(plan, STATUS_NOT_STORED);
+        return;
+    }
+    if (UNLIKELY(plan->entry.tags.length || validity_needs_stamp(facts->cache)))
+        give_stamp(plan, facts);
     plan->action = PLAN_PUT;
     plan->kind = PUT_WRITE;
     plan->supersedes_loads = true;
@@ -129,6 +168,7 @@ static void plan_join(struct plan *plan, const struct facts *facts) {
             (struct entry){.value = value_plain((struct text){joined, length}, plan->blob),
                            .flags = old->flags,
                            .deadline = old->deadline};
+        inherit_tags(plan, facts);
         put_new(plan, facts, true);
     }
 }
@@ -251,6 +291,8 @@ static void put_counter(struct plan *plan, const struct facts *facts, uint64_t n
         plan->entry.deadline = request->options & WITH_TOUCH
                                    ? engine_deadline(request->exptime, facts->now)
                                    : old->deadline;
+    if (old)
+        inherit_tags(plan, facts);
     put_new(plan, facts, true);
     plan->result.number = number;
 }
@@ -278,6 +320,7 @@ static void start(struct plan *plan) {
     plan->upstream = UPSTREAM_UNTOUCHED;
     plan->blob = NULL;
     plan->memory_wanted = 0;
+    plan->inherits_stamp = plan->began_earlier = false;
     plan->result = (struct result){0};
 }
 

@@ -8,6 +8,8 @@ struct plan {
     enum { PLAN_KEEP, PLAN_PUT, PLAN_REMOVE } action;
     enum put_kind kind;
     bool supersedes_loads;
+    bool inherits_stamp; /* the new value is made from the old, and is as old */
+    bool began_earlier;  /* so a purge may have overtaken the new value already */
     enum { UPSTREAM_UNTOUCHED, UPSTREAM_GETS_VALUE, UPSTREAM_LOSES_KEY } upstream;
     struct entry entry;   /* to be put; its value may lie in the executor's scratch space */
     struct blob *blob;    /* a reference that the plan holds */

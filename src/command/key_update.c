@@ -1,5 +1,6 @@
 #include "command/key_update.h"
 
+#include "catalog/validity.h"
 #include "command/weak_keys.h"
 
 /* `request` is NULL if the upstream has taken the write already, so that the old value is wrong. */
@@ -41,6 +42,11 @@ void plan_carry_out(struct plan *plan, struct executor *executor, struct session
     if (request)
         plan_make(plan, executor, cache, request,
                   plan_visible(transaction.lookup, &transaction.old));
+    if (UNLIKELY(plan->began_earlier) && plan->action == PLAN_PUT) {
+        plan->entry.key = probe->key;
+        if (!validity_check_arrival(executor->engine->catalog, &plan->entry, executor->now))
+            plan->action = PLAN_REMOVE;
+    }
     if (weak && plan->action == PLAN_PUT && plan->kind == PUT_WRITE) {
         if (owned)
             plan->entry.owner = weak_keys_own(owner, cache, probe->hash,

@@ -2,6 +2,7 @@
 
 #include "catalog/memory_limits.h"
 #include "command/control.h"
+#include "command/delete_tag.h"
 #include "command/read.h"
 #include "command/waiting_reads.h"
 #include "command/weak_keys.h"
@@ -100,6 +101,8 @@ static bool execute_write(struct session *session, struct step *step) {
     const struct request *request = &step->request;
     if (request->operation == OP_STORE && UNLIKELY(!fits(session, request)))
         write_refuse(session, step, STATUS_TOO_LARGE);
+    else if (request->operation == OP_DELETE && delete_tag_is_meant(session, request))
+        delete_tag_by_prefix(session, request);
     else if (UNLIKELY(step->cache->config->write_through) && request->operation != OP_TOUCH)
         write_through_begin(session, step);
     else if (!write_execute(session, step))
@@ -164,6 +167,7 @@ static bool begin_body(struct session *session, struct step *step) {
     if (session->receiving) {
         session->receiving->blob = blob;
         session->receiving->value.data = blob->data;
+        session->receiving->stamp = session_stamp(session);
         session->received = 0;
         memory_limits_settle(&session->engine->catalog->limits, session->executor->now);
     } else {

@@ -2,6 +2,7 @@
  * executor). Both belong to that worker's thread. pipeline.h runs a session; the files between the
  * two carry out one kind of request each, inside executor_begin unless a comment says otherwise. */
 #pragma once
+#include "base/tags.h"
 #include "command/engine.h"
 #include "protocol/protocol.h"
 
@@ -27,6 +28,7 @@ struct executor {
     struct step steps[BATCH_MAX];
     char keys[BATCH_MAX][KEY_MAX];
     char scratch[VALUE_INLINE_MAX];
+    struct tag_set tags; /* of the value being planned */
 };
 
 struct session;
@@ -97,6 +99,11 @@ static inline struct iovec session_body_space(const struct session *session) {
         return (struct iovec){0};
     return (struct iovec){request->blob->data + session->received,
                           request->value.length - session->received};
+}
+
+/* For a request that begins now. */
+static inline uint64_t session_stamp(const struct session *session) {
+    return purges_stamp(&session->engine->catalog->purges, session->executor->now);
 }
 
 /* Whether it streams for ever and ignores its input. */

@@ -26,7 +26,8 @@ struct pending_read {
     struct waiter *waiter;
     struct part *placeholder;
     struct get_group *group;
-    size_t size; /* of its value, once it has been postponed */
+    uint64_t asked; /* its stamp */
+    size_t size;    /* of its value, once it has been postponed */
     bool reports_failure;
     bool postponed, resumed, overtaken;
 };
@@ -131,6 +132,8 @@ static void answer(struct pending_read *pending, enum load_status status,
     forget(pending, failed);
 }
 
+static void read_again(struct pending_read *pending);
+
 static void on_loaded(void *context, enum load_status status, const struct entry *entry) {
     struct pending_read *pending = context;
     struct session *session = pending->session;
@@ -142,7 +145,12 @@ static void on_loaded(void *context, enum load_status status, const struct entry
         session->postponed_count++;
     } else {
         executor_begin(session->executor);
-        answer(pending, status, entry);
+        if (status != LOAD_OUTDATED)
+            answer(pending, status, entry);
+        else if (pending->overtaken)
+            answer(pending, LOAD_NOT_FOUND, NULL);
+        else
+            read_again(pending);
         executor_end(session->executor);
     }
     session->wake(session);
@@ -151,9 +159,6 @@ static void on_loaded(void *context, enum load_status status, const struct entry
 /* A reload may have given the key another cache meanwhile. */
 static void read_again(struct pending_read *pending) {
     struct executor *executor = pending->session->executor;
-    pending->postponed = false;
-    pending->resumed = true;
-    pending->session->postponed_count--;
     struct cache *cache = catalog_route(executor->engine->catalog, pending->request->key);
     struct probe probe = store_probe(cache->store, pending->request->key);
     struct entry entry;
@@ -161,8 +166,8 @@ static void read_again(struct pending_read *pending) {
     if (plan_visible(store_read(&probe, executor->now, false, &entry), &entry))
         status = LOAD_FOUND;
     else if (cache->source)
-        status = loader_load(&executor->loader, cache, &probe, executor->now, &entry, on_loaded,
-                             pending, &pending->waiter);
+        status = loader_load(&executor->loader, cache, &probe, executor->now, pending->asked,
+                             &entry, on_loaded, pending, &pending->waiter);
     if (status != LOAD_PENDING)
         answer(pending, status, &entry);
 }
@@ -177,6 +182,9 @@ void waiting_reads_resume(struct session *session) {
         bool fits = ahead <= RESUMED_BYTES_MOST && has_room_for(session, pending->size);
         if (!fits && !is_next_to_send(pending))
             return;
+        pending->postponed = false;
+        pending->resumed = true;
+        session->postponed_count--;
         read_again(pending);
     }
 }
@@ -234,6 +242,7 @@ static struct pending_read *create_pending(struct session *session, const struct
     }
     *pending = (struct pending_read){.session = session,
                                      .request = held,
+                                     .asked = session_stamp(session),
                                      .group = grouped ? session->get_group : NULL,
                                      .reports_failure = reports_failure};
     if (grouped)
@@ -251,8 +260,8 @@ void waiting_reads_add(struct session *session, const struct step *step) {
     struct entry entry;
     enum load_status status = LOAD_FAILED;
     if (pending) {
-        status = loader_load(&executor->loader, step->cache, &step->probe, executor->now, &entry,
-                             on_loaded, pending, &pending->waiter);
+        status = loader_load(&executor->loader, step->cache, &step->probe, executor->now,
+                             pending->asked, &entry, on_loaded, pending, &pending->waiter);
         if (status == LOAD_PENDING &&
             (pending->placeholder = output_add_placeholder(&session->output)))
             return;

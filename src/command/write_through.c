@@ -20,12 +20,14 @@ struct write_through {
     int64_t give_up_at_us;
     bool started, done;
     struct plan plan;
+    char *tags; /* the planned entry's */
 };
 
 static void destroy(struct write_through *write) {
     reserve_end_claim(&write->claim);
     blob_release(write->plan.blob);
     request_release(write->request);
+    free(write->tags);
     free(write);
 }
 
@@ -81,6 +83,18 @@ static bool hold_value(struct plan *plan) {
     return plan->blob != NULL;
 }
 
+/* And so must its tags. */
+static bool hold_tags(struct write_through *write) {
+    struct text *tags = &write->plan.entry.tags;
+    if (write->plan.action != PLAN_PUT || !tags->length)
+        return true;
+    write->tags = malloc(tags->length);
+    if (!write->tags)
+        return false;
+    tags->data = memcpy(write->tags, tags->data, tags->length);
+    return true;
+}
+
 static void send_upstream(struct write_through *write) {
     const struct entry *entry = &write->plan.entry;
     struct upstream_request *request = &write->call.request;
@@ -128,7 +142,7 @@ static void proceed(struct write_through *write) {
         /* What only the cache is to know of is planned again under the lock. */
         if (write->plan.upstream == UPSTREAM_UNTOUCHED)
             finish(write, amends ? write->request : NULL);
-        else if (hold_value(&write->plan))
+        else if (hold_value(&write->plan) && hold_tags(write))
             send_upstream(write);
         else
             fail(write, STATUS_NO_MEMORY);
@@ -195,6 +209,8 @@ void write_through_begin(struct session *session, struct step *step) {
     write->job = (struct job){.step = advance, .end = end};
     write->ticket = (struct write_ticket){
         .key = write->request->key, .hash = step->probe.hash, .worker = &session->executor->loader};
+    if (!write->request->stamp)
+        write->request->stamp = session_stamp(session);
     write->executor = session->executor;
     write->session = session;
     session->job = &write->job;

@@ -36,6 +36,7 @@ struct cache_config {
      * store that [server] describes. */
     bool own_store;
     struct store_config store;
+    char *tags; /* templates, separated by commas */
     enum retention retention;
     int64_t expire_after_write;
     int64_t expire_after_access;
@@ -107,6 +108,7 @@ struct config {
     struct store_config store;
     uint64_t max_item_size;
     char *snapshot;
+    char *tag_prefix;
 
     bool cas_enabled;
     bool flush_enabled;

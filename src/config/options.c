@@ -82,9 +82,13 @@ const struct option_spec option_table[] = {
             "File that the cache is saved to on stopping, and restored from on starting."),
      .letter = 'e', .long_flag = "memory-file", .stat = "memory_file"},
 
+    {SERVER("tag_prefix", TEXT, tag_prefix,
+            "A delete of this prefix and a tag purges that tag, so that any client can. Off "
+            "unless set."),
+     .max = KEY_MAX - 1, .traits = TRAIT_RELOADS},
     {SERVER("cas_enabled", SWITCH, cas_enabled, "Give items CAS values."),
      .initial = "yes", .letter = 'C', .long_flag = "disable-cas", .implies = "no"},
-    {SERVER("flush_enabled", SWITCH, flush_enabled, "Allow flush_all and delete_prefix."),
+    {SERVER("flush_enabled", SWITCH, flush_enabled, "Allow flush_all, delete_prefix and purging tags."),
      .initial = "yes", .traits = TRAIT_RELOADS, .letter = 'F', .long_flag = "disable-flush-all",
      .implies = "no"},
     {SERVER("dump_enabled", SWITCH, dump_enabled, "Allow the commands that list keys."),
@@ -165,6 +169,10 @@ const struct option_spec option_table[] = {
            "In place of prefix: keys of this form belong to the cache, as in "
            ":{version}:product:{id}. Its named parts can be used in upstream."),
      .max = 1024},
+    {CACHE("tags", TEXT, tags,
+           "Tags that each of its entries has, separated by commas. They may use {key}, {id} "
+           "and the pattern's parts."),
+     .max = 8192},
     {CACHE("memory", MEMORY, store.memory,
            "Part of the server's memory that is this cache's alone: a size or a percentage."),
      .min = MIB, .max = MEMORY_MAX, .flag_unit = MIB, .traits = TRAIT_STORE},

@@ -1,8 +1,10 @@
 /* What holds between settings, and the defaults that follow from others. */
 #include <stdlib.h>
 
+#include "base/tags.h"
 #include "config/host_memory.h"
 #include "config/reading.h"
+#include "config/template.h"
 
 static const struct option_spec *named(enum option_scope scope, const char *name) {
     const struct option_spec *option = option_find(scope, text_of(name));
@@ -159,6 +161,22 @@ static bool settle_keys(struct reading *reading, struct cache_config *cache) {
     return true;
 }
 
+static bool check_tags(struct reading *reading, const struct cache_config *cache) {
+    const struct option_spec *option = blame(reading, SCOPE_CACHE, "tags");
+    struct error cause;
+    size_t count = 0;
+    for (struct text rest = text_of(cache->tags ? cache->tags : ""); rest.length;) {
+        struct text tag = tags_next(&rest, ',');
+        if (!tag_is_valid(tag))
+            return reading_fail(reading, option, "tag %zu is not valid: %s", count + 1, TAG_RULE);
+        if (!template_check(tag, cache->pattern ? &cache->keys : NULL, &cause))
+            return reading_fail(reading, option, "%s", cause.text);
+        if (++count > TAGS_MAX)
+            return reading_fail(reading, option, "has more than %d tags", TAGS_MAX);
+    }
+    return true;
+}
+
 static const struct option_spec *first_given(struct reading *reading, enum option_trait trait) {
     OPTION_EACH(option) {
         if ((option->traits & trait) && given(reading, option))
@@ -278,8 +296,9 @@ bool rules_apply(struct reading *reading) {
         return false;
     for (reading->cache = 0; reading->cache < config->cache_count; reading->cache++) {
         struct cache_config *cache = &config->caches[reading->cache];
-        if (!settle_keys(reading, cache) || !settle_cache_store(reading, cache) ||
-            !settle_follow(reading, cache) || !settle_loader(reading, cache))
+        if (!settle_keys(reading, cache) || !check_tags(reading, cache) ||
+            !settle_cache_store(reading, cache) || !settle_follow(reading, cache) ||
+            !settle_loader(reading, cache))
             return false;
     }
     return check_shares(reading);

@@ -15,6 +15,7 @@ struct waiter {
     struct cache *cache;
     load_callback *done; /* NULL once it needs no answer */
     void *context;
+    uint64_t asked;
     struct event *timer;
     struct message landed;
 };
@@ -37,7 +38,9 @@ static void free_waiter(struct waiter *waiter) {
 static void on_landed(struct message *message) {
     struct waiter *waiter = CONTAINER_OF(message, struct waiter, landed);
     const struct flight *flight = waiter->flight;
-    if (waiter->done) {
+    if (waiter->done && flight->outdated && waiter->asked > flight->stamp) {
+        waiter->done(waiter->context, LOAD_OUTDATED, NULL);
+    } else if (waiter->done) {
         if (flight->stale)
             cache_count(waiter->cache, COUNT_STALE_HITS);
         waiter->done(waiter->context, flight->status, &flight->entry);
@@ -75,8 +78,9 @@ static void land(struct call *call, const struct upstream_reply *reply) {
     epoch_throttle();
 }
 
-/* `old` is the entry being replaced, if any. The flight is in the table but not started. */
-static struct flight *create(struct catalog *catalog, struct stripe *stripe,
+/* `old` is the entry being replaced, if any, found since `stamp` was taken. The flight is in the
+ * table but not started. */
+static struct flight *create(const struct catalog *catalog, uint64_t stamp, struct stripe *stripe,
                              const struct source *source, const struct probe *probe,
                              const struct entry *old, int64_t now) {
     /* A validator means something only to the upstream that gave it. */
@@ -87,8 +91,11 @@ static struct flight *create(struct catalog *catalog, struct stripe *stripe,
     if (!flight)
         return NULL;
     reserve_charge(FLIGHT_CHARGE);
-    *flight = (struct flight){
-        .stripe = stripe, .references = 1, .hash = probe->hash, .started_us = clock_microseconds()};
+    *flight = (struct flight){.stripe = stripe,
+                              .stamp = stamp,
+                              .references = 1,
+                              .hash = probe->hash,
+                              .started_us = clock_microseconds()};
     char *end = text_put(flight->bytes, probe->key);
     flight->call.finish = land;
     flight->call.suspect = back_off_find(&stripe->failing, probe->hash, now) != NULL;
@@ -146,7 +153,7 @@ static bool hold_stand_in(const struct waiter *waiter, struct entry *entry) {
                 may_stand_in(cache, entry, now) && value_hold(&entry->value);
     epoch_leave();
     entry->key = key;
-    entry->validator = (struct text){0};
+    entry->validator = entry->tags = (struct text){0};
     return held;
 }
 
@@ -201,9 +208,11 @@ static enum load_status answer_without_loading(struct cache *cache, const struct
 }
 
 enum load_status loader_load(struct loader_worker *worker, struct cache *cache,
-                             const struct probe *probe, int64_t now, struct entry *entry,
-                             load_callback *done, void *context, struct waiter **waiting) {
+                             const struct probe *probe, int64_t now, uint64_t asked,
+                             struct entry *entry, load_callback *done, void *context,
+                             struct waiter **waiting) {
     struct stripe *stripe = stripe_lock(worker->loader, probe->hash);
+    uint64_t stamp = purges_stamp(&worker->loader->catalog->purges, now);
     enum lookup lookup = store_read(probe, now, true, entry);
     if (lookup == LOOKUP_FOUND) {
         pthread_mutex_unlock(&stripe->lock);
@@ -219,11 +228,11 @@ enum load_status loader_load(struct loader_worker *worker, struct cache *cache,
     }
     struct waiter *waiter = malloc(sizeof *waiter);
     if (waiter)
-        *waiter =
-            (struct waiter){.worker = worker, .cache = cache, .done = done, .context = context};
+        *waiter = (struct waiter){
+            .worker = worker, .cache = cache, .done = done, .context = context, .asked = asked};
     if (!waiter || !arm(waiter, cache->config) ||
-        (!joins &&
-         !(flight = create(worker->loader->catalog, stripe, cache->source, probe, expired, now)))) {
+        (!joins && !(flight = create(worker->loader->catalog, stamp, stripe, cache->source, probe,
+                                     expired, now)))) {
         pthread_mutex_unlock(&stripe->lock);
         if (waiter && waiter->timer)
             event_free(waiter->timer);
@@ -247,13 +256,14 @@ enum load_status loader_load(struct loader_worker *worker, struct cache *cache,
 void loader_refresh(struct loader_worker *worker, struct cache *cache, const struct probe *probe,
                     int64_t now, bool forced) {
     struct stripe *stripe = stripe_lock(worker->loader, probe->hash);
+    uint64_t stamp = purges_stamp(&worker->loader->catalog->purges, now);
     struct flight *flight = NULL;
     if (!stripe_find(stripe, probe)) {
         struct transaction transaction;
         store_begin(&transaction, probe, now);
         bool found = transaction.lookup == LOOKUP_FOUND;
         if (forced || (found && loader_refresh_due(cache, &transaction.old, now)))
-            flight = create(worker->loader->catalog, stripe, cache->source, probe,
+            flight = create(worker->loader->catalog, stamp, stripe, cache->source, probe,
                             found ? &transaction.old : NULL, now);
         if (flight && found && cache->config->refresh_after_write) {
             /* Keeps the readers of a hot key off the stripe's lock while the flight lasts. */

@@ -25,6 +25,9 @@ struct flight {
     bool landed;
     bool awaited; /* a client has asked for it; also guarded */
     bool stale;   /* the outcome is an expired value standing in */
+    bool
+        outdated; /* a purge has overtaken it, so it answers only those who asked before it began */
+    uint64_t stamp; /* when it began */
     struct stripe *stripe;
     _Atomic unsigned references; /* the call's, and each waiter's */
     struct call call;

@@ -1,4 +1,5 @@
 /* What an upstream's reply does to the store, and what the waiters are told. */
+#include "catalog/validity.h"
 #include "loader/flight_table.h"
 
 /* The key's place in the store, open for one change. */
@@ -54,10 +55,30 @@ static void read_reply(struct flight *flight, const struct upstream_reply *reply
         entry->deadline = clock_after(now, reply->ttl);
 }
 
-static void store_value(struct key_update *update, struct flight *flight) {
+/* Gives the outcome its tags and stamp, and decides whether a purge has overtaken it. `confirmed`
+ * is the entry that a 304 speaks of, if that is still there. Returns whether it may be kept. */
+static bool check_tags(struct flight *flight, const struct upstream_reply *reply,
+                       const struct entry *confirmed, int64_t now) {
+    struct catalog *catalog = flight->call.worker->loader->catalog;
+    struct entry *entry = &flight->entry;
+    bool inherits = reply->status == UPSTREAM_NOT_MODIFIED && !reply->tags.length;
+    bool unknown = reply->tags_unreadable || (inherits && !confirmed);
+    entry->key = flight->call.request.key;
+    entry->tags = inherits && confirmed ? confirmed->tags : reply->tags;
+    entry->stamp = flight->stamp;
+    flight->outdated = !validity_check_arrival(catalog, entry, now) ||
+                       (unknown && catalog->purges.last_tick > flight->stamp);
+    if (!entry->tags.length && !validity_needs_stamp(catalog_route(catalog, entry->key)))
+        entry->stamp = 0;
+    return !flight->outdated && !unknown;
+}
+
+static void store_value(struct key_update *update, struct flight *flight,
+                        const struct upstream_reply *reply) {
     struct transaction *transaction = &update->transaction;
     struct entry *entry = &flight->entry;
     bool unchanged = transaction->slot && entry->cas == transaction->old.cas;
+    bool current = check_tags(flight, reply, unchanged ? &transaction->old : NULL, update->now);
     uint32_t grace = entry->grace; /* which the upstream may have shortened */
     cache_set_lifetimes(update->cache, entry, update->now);
     entry->grace = grace;
@@ -67,7 +88,8 @@ static void store_value(struct key_update *update, struct flight *flight) {
         entry->owner = transaction->old.owner;
     /* A 304 brings nothing back: delete_prefix may have removed the entry since it was asked for.
      */
-    bool keepable = (transaction->slot || !entry->cas) && entry->deadline > update->now &&
+    bool keepable = current && (transaction->slot || !entry->cas) &&
+                    entry->deadline > update->now &&
                     cache_fits(update->config, flight->call.request.key.length, entry->value.length,
                                entry->flags);
     if (keepable && store_put(transaction, entry,
@@ -82,19 +104,24 @@ static void store_value(struct key_update *update, struct flight *flight) {
     }
 }
 
-static void store_absence(struct key_update *update, const struct upstream_reply *reply) {
+static void store_absence(struct key_update *update, struct flight *flight,
+                          const struct upstream_reply *reply) {
     int64_t ttl = update->cache->config->negative_ttl;
     if (reply->ttl != UPSTREAM_NO_TTL)
         ttl = min_i64(ttl, reply->ttl);
     store_remove(&update->transaction, REMOVED_EXPLICIT);
-    /* Nothing could evict it to make room for a value. */
-    if (!ttl || store_policy(update->cache->store) == POLICY_NONE)
-        return;
     /* A removal and a put, because the old value is not replaced by anything a client can see. */
     const struct probe *probe = update->transaction.probe;
     store_end(&update->transaction);
     store_begin(&update->transaction, probe, update->now);
-    struct entry absence = {.deadline = clock_after(update->now, ttl), .marks = ENTRY_ABSENT};
+    bool current = check_tags(flight, reply, NULL, update->now);
+    /* Under policy = none, nothing could evict it to make room for a value. */
+    if (!current || !ttl || store_policy(update->cache->store) == POLICY_NONE)
+        return;
+    struct entry absence = {.deadline = clock_after(update->now, ttl),
+                            .marks = ENTRY_ABSENT,
+                            .stamp = flight->entry.stamp,
+                            .tags = flight->entry.tags};
     store_put(&update->transaction, &absence, PUT_LOAD);
 }
 
@@ -165,13 +192,15 @@ void load_result_apply(struct flight *flight, const struct upstream_reply *reply
     read_reply(flight, reply, update.now);
     if (list_empty(&flight->link)) {
         flight->entry.cas = 0;
+        if (flight->status != LOAD_FAILED)
+            check_tags(flight, reply, NULL, update.now);
     } else {
         struct probe probe = store_probe(update.cache->store, flight->call.request.key);
         store_begin(&update.transaction, &probe, update.now);
         if (flight->status == LOAD_FOUND)
-            store_value(&update, flight);
+            store_value(&update, flight, reply);
         else if (flight->status == LOAD_NOT_FOUND)
-            store_absence(&update, reply);
+            store_absence(&update, flight, reply);
         else
             has_stand_in = survive_failure(&update, flight, reply);
         store_end(&update.transaction);
@@ -180,5 +209,5 @@ void load_result_apply(struct flight *flight, const struct upstream_reply *reply
     if (flight->status == LOAD_FOUND && !flight->entry.cas)
         flight->entry.cas = flight->call.worker->loader->unstored_cas++;
     flight->entry.key = flight->call.request.key;
-    flight->entry.validator = (struct text){0};
+    flight->entry.validator = flight->entry.tags = (struct text){0};
 }

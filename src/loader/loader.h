@@ -52,7 +52,8 @@ enum load_status {
     LOAD_FOUND,
     LOAD_NOT_FOUND,
     LOAD_FAILED,
-    LOAD_PENDING, /* still in flight; from a callback, it means that load_wait has passed */
+    LOAD_OUTDATED, /* from a callback: it was purged on the way, so the read must be made again */
+    LOAD_PENDING,  /* still in flight; from a callback, it means that load_wait has passed */
 };
 
 /* A value that is served but not stored gets a CAS of its own from here up. It must match no other
@@ -64,10 +65,12 @@ typedef void load_callback(void *context, enum load_status status, const struct 
 
 /* For a key that just missed. This returns LOAD_PENDING with a waiter, and `done` is called later
  * unless that is abandoned. Any other status is the answer: a value has arrived meanwhile, or the
- * key is backing off. `entry` is filled in for LOAD_FOUND. */
+ * key is backing off. `entry` is filled in for LOAD_FOUND. `asked` is the stamp (catalog/purges.h)
+ * of when the client first asked: a load that began no earlier is never outdated for it. */
 enum load_status loader_load(struct loader_worker *worker, struct cache *cache,
-                             const struct probe *probe, int64_t now, struct entry *entry,
-                             load_callback *done, void *context, struct waiter **waiting);
+                             const struct probe *probe, int64_t now, uint64_t asked,
+                             struct entry *entry, load_callback *done, void *context,
+                             struct waiter **waiting);
 void loader_abandon(struct waiter *waiter);
 
 static inline bool loader_refresh_due(const struct cache *cache, const struct entry *entry,

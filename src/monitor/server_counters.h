@@ -14,6 +14,8 @@
     X(BYTES_READ, "bytes_read", TOTAL, "Bytes received from clients")                              \
     X(BYTES_WRITTEN, "bytes_written", TOTAL, "Bytes sent to clients")                              \
     X(CMD_FLUSH, "cmd_flush", TOTAL, "Flush commands")                                             \
+    X(TAG_PURGES, "tag_purges", TOTAL, "Tags purged by clients")                                   \
+    X(TAG_PURGE_WAITS, "tag_purge_waits", TOTAL, "Purges that waited for the sweep")               \
     X(CMD_META, "cmd_meta", TOTAL, "Meta debug (me) commands")                                     \
     X(AUTH_CMDS, "auth_cmds", TOTAL, "Logins tried")                                               \
     X(AUTH_ERRORS, "auth_errors", TOTAL, "Logins refused")                                         \

@@ -1,5 +1,6 @@
 /* The words of a meta command. As in memcached, every command accepts every flag, and ignores
  * those that mean nothing to it. */
+#include "base/tags.h"
 #include "protocol/dialects.h"
 #include "protocol/numbers.h"
 
@@ -19,9 +20,19 @@ static const uint16_t option_of[128] = {
     ['R'] = WITH_RECACHE, ['T'] = WITH_TOUCH,
 };
 
+static const char *read_tags(struct request *request, struct text list) {
+    struct tag_set set;
+    set.count = 0;
+    request->options |= WITH_TAGS;
+    if (tag_set_add_list(&set, list, ','))
+        return NULL;
+    return set.count == TAGS_MAX ? "CLIENT_ERROR more than 256 tags" : "CLIENT_ERROR " TAG_RULE;
+}
+
 /* Returns the error line, or NULL. */
 static const char *read_flag(struct flags *flags, char letter, struct text token) {
     struct request *request = flags->request;
+    struct text tags = text_of(&REQUEST_TAGS_FLAG[1]);
     switch (letter) {
     case 'N':
         return number_as_lifetime(token, &request->vivify_exptime) ? NULL : BAD_TOKEN;
@@ -57,6 +68,9 @@ static const char *read_flag(struct flags *flags, char letter, struct text token
     case 'L':
         if (text_is(token, "peek"))
             request->options |= WITH_PEEK;
+        if (request->operation == OP_STORE && text_starts_with(token, tags))
+            return read_tags(request,
+                             (struct text){token.data + tags.length, token.length - tags.length});
         return NULL;
     default:
         return letter && strchr("bcfhklqstuvxIP", letter) ? NULL : "CLIENT_ERROR invalid flag";

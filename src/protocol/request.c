@@ -12,6 +12,16 @@ bool request_discards_old_value(const struct request *request) {
     return request->dialect == DIALECT_META || request->mode == MODE_SET;
 }
 
+struct text request_tags(const struct request *request) {
+    struct text flag = text_of(REQUEST_TAGS_FLAG);
+    struct text words = request->words;
+    struct text word;
+    do
+        word = text_next_word(&words);
+    while (!text_starts_with(word, flag));
+    return (struct text){word.data + flag.length, word.length - flag.length};
+}
+
 static size_t held_size(const struct request *request) {
     return sizeof *request + request->key.length + request->words.length;
 }

@@ -48,6 +48,7 @@ enum request_option {
     WITH_CLOSE = 1 << 15,        /* of OP_INVALID: the stream cannot be followed any further */
     WITH_KEY = 1 << 16,          /* binary: reply with the key */
     WITH_TOUCH_FIRST = 1 << 17,  /* `recache` is compared with the lifetime that `exptime` gives */
+    WITH_TAGS = 1 << 18,         /* see request_tags */
 };
 
 enum status {
@@ -79,11 +80,15 @@ struct request {
     uint64_t new_cas; /* 0 to have one assigned */
     int64_t vivify_exptime, recache;
     uint64_t delta, initial;
-    struct blob *blob;           /* holds `value`, or is NULL */
+    struct blob *blob; /* holds `value`, or is NULL */
+    uint64_t stamp; /* when it began, if that was before it is carried out; see catalog/purges.h */
     struct reserve_claim *claim; /* memory set aside for a value that it has to make, or NULL */
     enum status refusal;
 };
 
+#define REQUEST_TAGS_FLAG "Ltags="
+/* The list of tags that a request WITH_TAGS has among its words, separated by commas. */
+struct text request_tags(const struct request *request);
 /* Whether a store that is refused removes the key's old value, as it does in memcached. */
 bool request_discards_old_value(const struct request *request);
 

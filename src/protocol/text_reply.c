@@ -16,7 +16,8 @@ const char *text_error_line(const struct request *request, enum status status) {
         return request->operation == OP_GET ? "SERVER_ERROR load from upstream failed"
                                             : "SERVER_ERROR write to upstream failed";
     case STATUS_FORBIDDEN:
-        return "CLIENT_ERROR flush_all not allowed";
+        return request->operation == OP_DELETE ? "CLIENT_ERROR delete_tag not allowed"
+                                               : "CLIENT_ERROR flush_all not allowed";
     case STATUS_LOGIN_FAILED:
         return "CLIENT_ERROR authentication failure";
     case STATUS_UNKNOWN_COMMAND:

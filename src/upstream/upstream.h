@@ -35,6 +35,10 @@ struct upstream_reply {
      * NOT_FOUND is remembered. */
     int64_t ttl;
     struct text validator; /* opaque to the loader, and at most VALIDATOR_MAX bytes */
+    /* Packed hashes (base/tags.h), of a value or of a NOT_FOUND. A NOT_MODIFIED without any keeps
+     * those that the value has. If they are too many, or unreadable, nothing is kept. */
+    struct text tags;
+    bool tags_unreadable;
     /* The most milliseconds past its expiry that the value may stand in for a failed load.
      * A NOT_MODIFIED without a limit keeps the one that the value came with. On a failure, it
      * applies to the value that is already held. */

@@ -1,0 +1,103 @@
+#include "catalog/validity.h"
+
+#include "config/template.h"
+
+void validity_configure(struct catalog *catalog) {
+    catalog->any_following = false;
+    for (size_t i = 0; i < catalog->store_count; i++)
+        store_check_every_entry(catalog->stores[i].store, false);
+    for (size_t i = 0; i < catalog->routes.count; i++) {
+        const struct cache *cache = catalog->routes.caches[i];
+        catalog->any_following |= cache->config->follow != NULL;
+        if (validity_needs_stamp(cache))
+            store_check_every_entry(cache->store, true);
+    }
+    purges_set_memory(&catalog->purges, catalog->limits.memory);
+}
+
+/* What a purge of a tag in one cache is recorded under. */
+static uint64_t hash_in_cache(const struct cache *cache, uint64_t hash) {
+    return hash_remix(hash + cache->id + 1);
+}
+
+bool catalog_purge_tag(struct catalog *catalog, const struct cache *cache, uint64_t hash) {
+    return purges_add(&catalog->purges, cache ? hash_in_cache(cache, hash) : hash, clock_now());
+}
+
+bool validity_add_key_tags(struct tag_set *set, const struct cache *cache, struct text key) {
+    if (!cache->config->tags)
+        return true;
+    struct key_parts parts = pattern_take_apart(&cache->config->keys, key);
+    for (struct text rest = text_of(cache->config->tags); rest.length;) {
+        char filled[TAG_LENGTH_MAX + 1];
+        struct text tag =
+            template_fill(filled, sizeof filled, tags_next(&rest, ','), &parts, TEMPLATE_PLAIN);
+        /* Nobody can purge a tag that comes out too long, so the entry does without it. */
+        if (tag.data && !tag_set_add(set, tag_hash(tag)))
+            return false;
+    }
+    return true;
+}
+
+static bool any_purged(const struct purges *purges, const struct cache *cache, struct text tags,
+                       uint64_t stamp) {
+    for (size_t i = 0; i < tags_count(tags); i++) {
+        uint64_t hash = tags_at(tags, i);
+        if (purges_include(purges, hash, stamp))
+            return true;
+        if (cache->config->follow && purges_include(purges, hash_in_cache(cache, hash), stamp))
+            return true;
+    }
+    return false;
+}
+
+static bool any_key_tag_purged(const struct purges *purges, const struct cache *cache,
+                               const struct entry *entry) {
+    struct tag_set set;
+    set.count = 0;
+    validity_add_key_tags(&set, cache, entry->key);
+    return any_purged(purges, cache, tag_set_packed(&set), entry->stamp);
+}
+
+/* The first moment at which a cache that follows can no longer vouch for the entry. */
+static int64_t trusted_until(const struct cache *cache, const struct entry *entry) {
+    /* A new subscription is published before `heard_at` moves on, so they are read in this order.
+     */
+    int64_t heard_at = LOAD_ACQUIRE(&cache->heard_at);
+    uint64_t subscribed = LOAD_ACQUIRE(&cache->subscribed);
+    int64_t until = max_i64(heard_at, stamp_moment(entry->stamp)) + cache->config->follow_timeout;
+    return entry->stamp < subscribed ? min_i64(until, stamp_moment(subscribed)) : until;
+}
+
+bool validity_check(void *context, struct entry *entry, int64_t now) {
+    const struct catalog *catalog = context;
+    bool any_purge = purges_any_since(&catalog->purges, entry->stamp);
+    if (LIKELY(!any_purge && !catalog->any_following))
+        return true;
+    const struct cache *cache = catalog_route(catalog, entry->key);
+    if (cache->config->follow) {
+        int64_t until = trusted_until(cache, entry);
+        if (entry->stamp < LOAD_ACQUIRE(&cache->purged))
+            return false;
+        /* The caller's `now` may be from just before the subscription. */
+        bool lapsed = until <= now || entry->stamp < LOAD_ACQUIRE(&cache->subscribed);
+        if (lapsed && min_i64(until, now) < entry_deadline(entry))
+            entry->cutoff = min_i64(until, now);
+        /* A purge that `heard_at` has passed is among the records by now. */
+        any_purge = purges_any_since(&catalog->purges, entry->stamp);
+    }
+    if (!any_purge)
+        return true;
+    if (any_purged(&catalog->purges, cache, entry->tags, entry->stamp))
+        return false;
+    return !cache->config->tags || !any_key_tag_purged(&catalog->purges, cache, entry);
+}
+
+bool validity_check_arrival(struct catalog *catalog, const struct entry *entry, int64_t now) {
+    struct entry checked = *entry;
+    if (!validity_check(catalog, &checked, now) || checked.cutoff != entry->cutoff)
+        return false;
+    bool has_tags = entry->tags.length || catalog_route(catalog, entry->key)->config->tags;
+    /* Read after the records, since it rises before any is dropped. */
+    return !has_tags || entry->stamp >= catalog->purges.forgotten;
+}
