@@ -3,7 +3,7 @@
 #   POGOCACHE=file      also compare with this pogocache
 #   BEFORE=file         also compare with another build of larder
 #   TRACES=folder       holds NAME.txt.xz and reference.tsv, for the hit ratios
-#   ONLY=cpu/single,memory   sections or rows to run; huge, sizing and limits must be named
+#   ONLY=cpu/single,memory   sections or rows to run; huge, sizing, limits and stalls must be named
 #   SERVERS=larder,floor     servers to run
 #   ROUNDS=5 DURATION=1      rounds of a timed row, and seconds in each
 #   FLAGS='--io-uring no'    more flags for larder

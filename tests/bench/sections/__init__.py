@@ -2,10 +2,10 @@
 from driver.results import Section
 
 from . import (applications, awkward, cpu, hits, limits, loader, memory, scale, scaling, sizing,
-               wire)
+               stalls, wire)
 
 SECTIONS: list[Section] = [
     cpu.SECTION, cpu.GROWTH, memory.SECTION, hits.SECTION, wire.SECTION, applications.SECTION,
     loader.SECTION, awkward.SECTION, scaling.SECTION, scale.SECTION, scale.HUGE, sizing.SECTION,
-    limits.SECTION,
+    limits.SECTION, stalls.SECTION,
 ]
