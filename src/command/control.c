@@ -9,6 +9,7 @@
 #include "command/delete_prefix.h"
 #include "command/delete_tag.h"
 #include "command/dump.h"
+#include "command/help.h"
 #include "command/read.h"
 #include "command/stats.h"
 #include "command/watch_command.h"
@@ -166,23 +167,38 @@ static void move_clock(struct session *session, const struct request *request) {
     session_say(session, request, valid ? "OK" : "ERROR");
 }
 
+static void help(struct session *session, const struct request *request);
+
 static const struct {
     const char *name;
     void (*execute)(struct session *session, const struct request *request);
+    const char *arguments, *summary; /* for help, which leaves out a command that has neither */
 } controls[] = {
-    {"cache_memlimit", set_memory_limit},
-    {"debugtime", move_clock},
-    {"delete_prefix", delete_prefix_begin},
-    {"delete_tag", delete_tag_begin},
-    {"lru", tune_lru},
-    {"lru_crawler", crawler},
-    {"refresh", read_refresh},
-    {"refresh_certs", refresh_certificates},
-    {"shutdown", shut_down},
-    {"slabs", tune_slabs},
-    {"verbosity", set_verbosity},
-    {"watch", watch_command_begin},
+    {"cache_memlimit", set_memory_limit, "<megabytes>", "Change the memory limit"},
+    {"debugtime", move_clock, NULL, NULL},
+    {"delete_prefix", delete_prefix_begin, "<prefix>", "Remove the entries under a prefix"},
+    {"delete_tag", delete_tag_begin, "<tag>", "Remove the entries with a tag"},
+    {"help", help, "[command]", "List the commands, or show one"},
+    {"lru", tune_lru, "<setting> <value>...", "Accepted, and has no effect"},
+    {"lru_crawler", crawler, "metadump|mgdump all", "List every key"},
+    {"refresh", read_refresh, "<key>", "Load a key again from its upstream"},
+    {"refresh_certs", refresh_certificates, "", "Read the TLS certificates again"},
+    {"shutdown", shut_down, "[graceful]", "Stop the server, if started with -A"},
+    {"slabs", tune_slabs, "automove <level>", "Accepted, and has no effect"},
+    {"verbosity", set_verbosity, "<level>", "Set how much is logged, from 0 to 2"},
+    {"watch", watch_command_begin, "[stream]...", "Show events as they happen"},
 };
+
+static void help(struct session *session, const struct request *request) {
+    struct help_list list = {0};
+    for (size_t i = 0; protocol_command_help(i).name; i++)
+        help_add(&list, protocol_command_help(i));
+    for (size_t i = 0; i < COUNT_OF(controls); i++)
+        if (controls[i].summary)
+            help_add(&list, (struct command_help){controls[i].name, controls[i].arguments,
+                                                  controls[i].summary});
+    help_reply(&list, session, request);
+}
 
 static void execute_named(struct session *session, const struct request *request) {
     for (size_t i = 0; i < COUNT_OF(controls); i++) {

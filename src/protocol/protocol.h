@@ -28,6 +28,13 @@ struct parser {
 size_t protocol_parse(struct parser *parser, struct text input, struct request *request,
                       char key_buffer[KEY_MAX]);
 
+/* What `help` says of one command. */
+struct command_help {
+    const char *name, *arguments, *summary;
+};
+/* For each text or meta command that the parser knows by name. Past the last, `name` is NULL. */
+struct command_help protocol_command_help(size_t index);
+
 /* For a request WITH_BODY_TO_COME: the bytes that end its body, and what to do with them. */
 static inline size_t protocol_trailer_size(const struct request *request) {
     return request->dialect == DIALECT_BINARY ? 0 : 2;

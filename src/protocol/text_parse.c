@@ -14,6 +14,7 @@ struct command {
     bool (*parse)(struct line *line);
     uint8_t operation, mode;
     uint16_t options;
+    const char *arguments, *summary; /* for help */
 };
 
 static struct text trim_end(struct text text) {
@@ -134,31 +135,47 @@ static bool parse_words(struct line *line) {
     { string, sizeof(string) - 1 }
 /* The most frequent come first. */
 static const struct command commands[] = {
-    {NAME("get"), parse_get, OP_GET, 0, 0},
-    {NAME("set"), parse_store, OP_STORE, MODE_SET, 0},
-    {NAME("mg"), meta_parse, OP_GET, 0, 0},
-    {NAME("ms"), meta_parse, OP_STORE, MODE_SET, 0},
-    {NAME("gets"), parse_get, OP_GET, 0, WITH_CAS},
-    {NAME("delete"), parse_delete, OP_DELETE, 0, 0},
-    {NAME("incr"), parse_arithmetic, OP_ARITHMETIC, 0, 0},
-    {NAME("add"), parse_store, OP_STORE, MODE_ADD, 0},
-    {NAME("mn"), meta_parse, OP_NOOP, 0, 0},
-    {NAME("md"), meta_parse, OP_DELETE, 0, 0},
-    {NAME("ma"), meta_parse, OP_ARITHMETIC, 0, 0},
-    {NAME("cas"), parse_store, OP_STORE, MODE_CAS, WITH_COMPARE},
-    {NAME("touch"), parse_touch, OP_TOUCH, 0, WITH_TOUCH},
-    {NAME("gat"), parse_get, OP_GET, 0, WITH_TOUCH},
-    {NAME("gats"), parse_get, OP_GET, 0, WITH_TOUCH | WITH_CAS},
-    {NAME("decr"), parse_arithmetic, OP_ARITHMETIC, 0, WITH_DECREMENT},
-    {NAME("append"), parse_store, OP_STORE, MODE_APPEND, 0},
-    {NAME("prepend"), parse_store, OP_STORE, MODE_PREPEND, 0},
-    {NAME("replace"), parse_store, OP_STORE, MODE_REPLACE, 0},
-    {NAME("me"), meta_parse, OP_INSPECT, 0, 0},
-    {NAME("version"), parse_words, OP_VERSION, 0, 0},
-    {NAME("stats"), parse_words, OP_STATS, 0, 0},
-    {NAME("flush_all"), parse_flush, OP_FLUSH, 0, 0},
-    {NAME("quit"), parse_words, OP_QUIT, 0, WITH_QUIET},
+    {NAME("get"), parse_get, OP_GET, 0, 0, "<key>...", "Read values"},
+    {NAME("set"), parse_store, OP_STORE, MODE_SET, 0, "<key> <flags> <ttl> <bytes>",
+     "Store the data on the next line"},
+    {NAME("mg"), meta_parse, OP_GET, 0, 0, "<key> <flag>...", "Meta get; try the flags v and t"},
+    {NAME("ms"), meta_parse, OP_STORE, MODE_SET, 0, "<key> <bytes> <flag>...", "Meta set"},
+    {NAME("gets"), parse_get, OP_GET, 0, WITH_CAS, "<key>...", "Read values with their CAS values"},
+    {NAME("delete"), parse_delete, OP_DELETE, 0, 0, "<key>", "Remove an entry"},
+    {NAME("incr"), parse_arithmetic, OP_ARITHMETIC, 0, 0, "<key> <delta>", "Add to a number"},
+    {NAME("add"), parse_store, OP_STORE, MODE_ADD, 0, "<key> <flags> <ttl> <bytes>",
+     "Set, only if the key is absent"},
+    {NAME("mn"), meta_parse, OP_NOOP, 0, 0, "", "Meta no-op; answers MN"},
+    {NAME("md"), meta_parse, OP_DELETE, 0, 0, "<key> <flag>...", "Meta delete"},
+    {NAME("ma"), meta_parse, OP_ARITHMETIC, 0, 0, "<key> <flag>...", "Meta arithmetic"},
+    {NAME("cas"), parse_store, OP_STORE, MODE_CAS, WITH_COMPARE,
+     "<key> <flags> <ttl> <bytes> <cas>", "Set, only if the CAS value matches"},
+    {NAME("touch"), parse_touch, OP_TOUCH, 0, WITH_TOUCH, "<key> <ttl>", "Set a lifetime"},
+    {NAME("gat"), parse_get, OP_GET, 0, WITH_TOUCH, "<ttl> <key>...", "Get, and set the lifetimes"},
+    {NAME("gats"), parse_get, OP_GET, 0, WITH_TOUCH | WITH_CAS, "<ttl> <key>...",
+     "Gets, and set the lifetimes"},
+    {NAME("decr"), parse_arithmetic, OP_ARITHMETIC, 0, WITH_DECREMENT, "<key> <delta>",
+     "Subtract from a number"},
+    {NAME("append"), parse_store, OP_STORE, MODE_APPEND, 0, "<key> <flags> <ttl> <bytes>",
+     "Add data to the end of a value"},
+    {NAME("prepend"), parse_store, OP_STORE, MODE_PREPEND, 0, "<key> <flags> <ttl> <bytes>",
+     "Add data to the start of a value"},
+    {NAME("replace"), parse_store, OP_STORE, MODE_REPLACE, 0, "<key> <flags> <ttl> <bytes>",
+     "Set, only if the key is present"},
+    {NAME("me"), meta_parse, OP_INSPECT, 0, 0, "<key>", "Describe an entry"},
+    {NAME("version"), parse_words, OP_VERSION, 0, 0, "", "Show the protocol's version"},
+    {NAME("stats"), parse_words, OP_STATS, 0, 0, "[group]",
+     "Show counters; try caches or settings"},
+    {NAME("flush_all"), parse_flush, OP_FLUSH, 0, 0, "[delay]", "Remove every entry"},
+    {NAME("quit"), parse_words, OP_QUIT, 0, WITH_QUIET, "", "Close the connection"},
 };
+
+struct command_help protocol_command_help(size_t index) {
+    if (index >= COUNT_OF(commands))
+        return (struct command_help){0};
+    const struct command *command = &commands[index];
+    return (struct command_help){command->name.data, command->arguments, command->summary};
+}
 
 /* Takes the name, which must start the line, off its front. */
 static const struct command *take_command(struct text *line) {

@@ -27,9 +27,15 @@ def in_source(path, pattern):
 
 def test_every_command_is_described(page):
     commands = (in_source("protocol/text_parse.c", r'\{NAME\("(\w+)"\)')
-                | in_source("command/control.c", r'\{"(\w+)", \w+\}'))
+                | in_source("command/control.c", r'\{"(\w+)", \w+,'))
     listed = {words[0] for words in described(page, "commands", "additions to memcached")}
     assert listed == commands - {"debugtime"}
+
+
+def test_help_lists_the_commands_that_are_described(page, client):
+    client.send("help\r\n")
+    in_help = {line.split()[0].decode() for line in iter(client.line, b"END")}
+    assert in_help == {words[0] for words in described(page, "commands", "additions to memcached")}
 
 
 def test_every_stats_group_is_described(page):
