@@ -4,6 +4,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "loader/follower.h"
 #include "loader/source.h"
 #include "memory/allocator.h"
 #include "memory/reserve.h"
@@ -62,6 +63,8 @@ static void write_server(struct body *body, struct monitor *monitor) {
     gauge(body, "curr_connections", "Connections open", monitor->connections);
     gauge(body, "max_connections", "The limit on connections", config->max_connections);
     gauge(body, "accepting_conns", "1 unless accepting is paused", monitor->accepting);
+    gauge(body, "followers", "Connections that watch invalidations",
+          monitor->catalog->changes.readers);
     gauge(body, "limit_bytes", "The limit on memory", monitor->catalog->limits.memory);
     gauge(body, "store_bytes", "Memory in entries, indexes and holes",
           catalog_usage(monitor->catalog, now).charged);
@@ -103,6 +106,24 @@ static void write_upstreams(struct body *body, const struct catalog *catalog) {
     }
 }
 
+static void write_followers(struct body *body, const struct catalog *catalog) {
+    static const struct counter_info gauges[] = {
+        {"following", COUNTER_GAUGE, "1 while a cache hears from its source, and 0 while cut off"},
+        {"follow_silence_us", COUNTER_GAUGE, "Microseconds since it last heard from its source"}};
+    for (size_t which = 0; which < COUNT_OF(gauges); which++) {
+        struct family family = begin_family(body, &gauges[which]);
+        for (size_t i = 0; i < catalog->routes.count; i++) {
+            const struct cache *cache = catalog->routes.caches[i];
+            if (!cache->follower)
+                continue;
+            struct follower_status status = follower_status(cache->follower, clock_now());
+            const uint64_t values[COUNT_OF(gauges)] = {status.following,
+                                                       (uint64_t)status.silence * 1000};
+            sample(&family, cache, values[which]);
+        }
+    }
+}
+
 static void write_histogram(struct body *body, const struct cache *cache) {
     uint64_t count = 0;
     for (unsigned i = 0; i < LOAD_TIME_BUCKETS; i++) {
@@ -124,6 +145,7 @@ void metrics_write(struct body *body, struct monitor *monitor) {
     write_server(body, monitor);
     write_caches(body, catalog);
     write_upstreams(body, catalog);
+    write_followers(body, catalog);
     describe(body, "load_duration_seconds", "histogram", "How long loads and refreshes took");
     for (size_t i = 0; i < catalog->routes.count; i++)
         if (catalog->routes.caches[i]->source)

@@ -48,6 +48,9 @@
     X(NEGATIVE_HITS, "negative_hits", TOTAL, "Misses answered by a remembered not-found")          \
     X(WRITE_SUCCESS, "write_through_success", TOTAL, "Writes and deletes that the upstream took")  \
     X(WRITE_FAILURE, "write_through_failure", TOTAL, "Writes and deletes that failed upstream")    \
+    X(FOLLOW_NOTICES, "follow_notices", TOTAL, "Notices heard from the followed source")           \
+    X(FOLLOW_BAD_NOTICES, "follow_bad_notices", TOTAL, "Notices that could not be read")           \
+    X(FOLLOW_GAPS, "follow_gaps", TOTAL, "Times that notices may have been missed")                \
     X(BREAKER_OPENS, "breaker_opens", TOTAL, "Times that the circuit breaker opened")
 
 enum { LOAD_TIME_BUCKETS = 22 };
@@ -65,6 +68,7 @@ extern const struct counter_info cache_counter_info[CACHE_COUNTER_NAMES];
 /* Each bucket's upper bound in microseconds. The last is INT64_MAX. */
 extern const int64_t cache_load_time_bounds[LOAD_TIME_BUCKETS];
 
+struct follower;
 struct source;
 
 struct cache {
@@ -80,6 +84,10 @@ struct cache {
     _Atomic uint64_t subscribed; /* entries stamped before this count as expired */
     _Atomic uint64_t purged;     /* entries stamped before this are gone */
     _Atomic int64_t heard_at;    /* every change announced before this moment has been applied */
+    struct follower *follower;
+    /* Marks its write-throughs to a larder that it follows, whose notices of them need not be
+     * applied. It changes when one fails, as that may yet arrive. 0 for any other cache. */
+    _Atomic uint64_t writer;
 
     char name[];
 };

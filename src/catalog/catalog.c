@@ -15,6 +15,7 @@ void catalog_destroy(struct catalog *catalog) {
     }
     purges_destroy(&catalog->purges);
     epoch_collect();
+    change_log_destroy(&catalog->changes);
     pool_destroy(catalog->pool);
     if (catalog->config)
         config_release(catalog->config);

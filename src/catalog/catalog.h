@@ -4,6 +4,7 @@
  * catalog_configure changes the arrangement, and no other thread may be running then; workers
  * therefore read it freely. */
 #pragma once
+#include "catalog/change_log.h"
 #include "catalog/memory_limits.h"
 #include "catalog/purges.h"
 #include "catalog/routing.h"
@@ -40,6 +41,7 @@ struct catalog {
     bool any_following;
     struct purges purges;
     struct memory_limits limits;
+    struct change_log changes;
 
     /* Where the upkeep goes on. */
     size_t next_store;

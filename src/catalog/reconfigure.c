@@ -254,7 +254,7 @@ struct catalog *catalog_create(struct config *config, int64_t now, struct error 
     purges_init(&catalog->purges);
     if (!catalog->pool)
         error_set(error, "out of memory");
-    else if (!hash_secret_random(&catalog->secret))
+    else if (!hash_secret_random(&catalog->secret) || !change_log_init(&catalog->changes))
         error_set(error, "the system gave no random bytes for the hash secret");
     else if (catalog_configure(catalog, config, now, error))
         return catalog;

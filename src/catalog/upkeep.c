@@ -47,6 +47,7 @@ bool catalog_upkeep(struct catalog *catalog, int64_t now) {
         epoch_leave();
         epoch_throttle();
     } while (busy && clock_microseconds() < until);
+    change_log_tidy(&catalog->changes, now);
     epoch_collect();
     return busy;
 }

@@ -4,6 +4,7 @@
 
 struct prefix_deletion {
     struct job job;
+    struct change_log *changes;
     struct catalog_cursor cursor;
     struct request *request; /* its key is the prefix */
 };
@@ -22,8 +23,10 @@ static enum job_state step(struct job *job, struct session *session) {
     return JOB_DONE;
 }
 
+/* Followers are told only now, or they could load an entry that the scan had not reached. */
 static void end(struct job *job) {
     struct prefix_deletion *deletion = CONTAINER_OF(job, struct prefix_deletion, job);
+    change_log_announce(deletion->changes, NOTICE_PREFIX, deletion->request->key);
     request_release(deletion->request);
     free(deletion);
 }
@@ -46,6 +49,7 @@ void delete_prefix_begin(struct session *session, const struct request *request)
         return;
     }
     loader_supersede(session->engine->loader, parsed.key);
+    deletion->changes = &session->engine->catalog->changes;
     deletion->job = (struct job){.step = step, .end = end};
     session->job = &deletion->job;
 }

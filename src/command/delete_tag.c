@@ -17,6 +17,9 @@ struct waiting_purge {
 static bool try_purge(struct session *session, const struct request *request, uint64_t hash) {
     if (!catalog_purge_tag(session->engine->catalog, NULL, hash))
         return false;
+    struct change_log *changes = &session->engine->catalog->changes;
+    if (change_log_wanted(changes))
+        change_log_add(changes, &(struct notice){.kind = NOTICE_TAG, .tag = hash});
     engine_count(session->engine, SERVER_TAG_PURGES, 1);
     if (request->operation == OP_DELETE)
         protocol_reply_status(&session->output, request, STATUS_OK);

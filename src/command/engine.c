@@ -1,5 +1,6 @@
 #include "command/engine.h"
 #include "catalog/reconfigure.h"
+#include "loader/follower.h"
 
 #include <stdlib.h>
 
@@ -9,7 +10,8 @@ static bool create_parts(struct engine *engine, struct config *config, struct er
     int64_t now = clock_now();
     if (!monitor_init(&engine->monitor, config, now))
         return error_set(error, "out of memory");
-    if (!credentials_load(config, &engine->credentials, error) || !loader_check(config, error))
+    if (!credentials_load(config, &engine->credentials, error) || !loader_check(config, error) ||
+        !followers_check(config, error))
         return false;
     engine->catalog = catalog_create(config, now, error);
     if (!engine->catalog)
@@ -63,6 +65,7 @@ static void flush_if_due(struct engine *engine, int64_t now) {
         return;
     loader_supersede(engine->loader, text_of(""));
     catalog_flush(engine->catalog, now);
+    change_log_announce(&engine->catalog->changes, NOTICE_PREFIX, text_of(""));
     sizing_flush(&engine->monitor.sizing);
     engine->flush_at = CLOCK_NEVER;
 }

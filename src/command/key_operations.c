@@ -341,5 +341,6 @@ void plan_make_removal(struct plan *plan, enum status status) {
     start(plan);
     plan->action = PLAN_REMOVE;
     plan->supersedes_loads = true;
+    plan->writer = 0;
     plan->result.status = status;
 }

@@ -15,6 +15,7 @@ struct plan {
     struct blob *blob;    /* a reference that the plan holds */
     size_t memory_wanted; /* the length of a value that there was no memory to make, or 0 */
     struct result result;
+    uint64_t writer; /* as in a notice; read only if the plan is carried out without its request */
 };
 
 /* `old` is the entry that a client would see, or NULL. */

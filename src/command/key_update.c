@@ -31,6 +31,30 @@ static void put(struct plan *plan, struct transaction *transaction, const struct
     plan->supersedes_loads = true;
 }
 
+uint64_t plan_writer_of(const struct request *request) {
+    struct text words = request->dialect == DIALECT_META ? request->words : text_of("");
+    for (struct text word; (word = text_next_word(&words)).length;)
+        if (word.data[0] == 'O')
+            return notice_read_writer((struct text){word.data + 1, word.length - 1});
+    return 0;
+}
+
+/* Tells followers of a new value, a removal, or a lifetime that was cut short. */
+__attribute__((noinline)) static void announce(struct change_log *changes, const struct plan *plan,
+                                               const struct transaction *transaction,
+                                               const struct cache *cache,
+                                               const struct request *request) {
+    bool shortened = plan->action == PLAN_PUT && transaction->lookup == LOOKUP_FOUND &&
+                     plan->entry.deadline < transaction->old.deadline;
+    if (!plan->supersedes_loads && !shortened)
+        return;
+    struct notice notice = {.kind = NOTICE_KEY, .text = transaction->probe->key};
+    /* The writer's own copy lacks the tags that keys have here, so it must load this one. */
+    if (!cache->config->tags)
+        notice.writer = request ? plan_writer_of(request) : plan->writer;
+    change_log_add(changes, &notice);
+}
+
 void plan_carry_out(struct plan *plan, struct executor *executor, struct session *owner,
                     struct cache *cache, const struct probe *probe, const struct request *request) {
     bool weak = cache->config->retention == RETENTION_WEAK;
@@ -66,4 +90,7 @@ void plan_carry_out(struct plan *plan, struct executor *executor, struct session
         loader_end_write(stripe, probe,
                          plan->supersedes_loads ||
                              (plan->action == PLAN_PUT && plan->entry.deadline <= executor->now));
+    struct change_log *changes = &executor->engine->catalog->changes;
+    if (change_log_wanted(changes))
+        announce(changes, plan, &transaction, cache, request);
 }

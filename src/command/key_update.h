@@ -7,3 +7,5 @@
  * caller releases `plan->blob` once it has replied. */
 void plan_carry_out(struct plan *plan, struct executor *executor, struct session *owner,
                     struct cache *cache, const struct probe *probe, const struct request *request);
+/* The follower whose write-through this request is (catalog/notice.h), or 0. */
+uint64_t plan_writer_of(const struct request *request);

@@ -313,5 +313,10 @@ size_t pipeline_run(struct session *session, struct text input, struct arena *ar
     output_end(&session->output);
     if (taken || session->receiving)
         STORE_RELAXED(&session->peer.active_at, session->executor->now);
-    return session_is_watching(session) ? input.length : taken;
+    if (LIKELY(!session_is_watching(session)))
+        return taken;
+    if (session->job->take_input && taken < input.length)
+        session->job->take_input(session->job, session,
+                                 (struct text){input.data + taken, input.length - taken});
+    return input.length;
 }

@@ -42,6 +42,8 @@ struct job {
     /* When it is done, or the session closes, which is outside an epoch. */
     void (*end)(struct job *job);
     bool endless;
+    /* If it is set, an endless job gets the input that would be ignored. */
+    void (*take_input)(struct job *job, struct session *session, struct text input);
 };
 
 enum session_state {
@@ -106,7 +108,7 @@ static inline uint64_t session_stamp(const struct session *session) {
     return purges_stamp(&session->engine->catalog->purges, session->executor->now);
 }
 
-/* Whether it streams for ever and ignores its input. */
+/* Whether it streams for ever, and takes no further request. */
 bool session_is_watching(const struct session *session);
 void session_wake_after(struct session *session, int64_t milliseconds);
 /* A line in reply to a text command, unless it said noreply. */

@@ -2,6 +2,8 @@
 
 #include <stdlib.h>
 
+#include "command/watch_invalidations.h"
+
 enum { POLL_MILLISECONDS = 10 };
 
 struct watch_job {
@@ -76,7 +78,10 @@ static const char *subscribe(struct session *session, unsigned wanted, struct te
 void watch_command_begin(struct session *session, const struct request *request) {
     unsigned wanted = 0;
     struct text prefix = text_of("");
-    if (!engine_config(session->engine)->watch_enabled)
+    struct text words = request->words;
+    if (text_is(text_next_word(&words), "invalidations"))
+        watch_invalidations_begin(session, request, words);
+    else if (!engine_config(session->engine)->watch_enabled)
         session_say(session, request, "CLIENT_ERROR watch commands not allowed");
     else if (!read_streams(request->words, &wanted, &prefix))
         session_say(session, request, "ERROR");

@@ -42,8 +42,14 @@ static void finish(struct write_through *write, const struct request *request) {
     struct probe probe = locate(write);
     if (!request && write->plan.action == PLAN_PUT && write->plan.kind == PUT_WRITE)
         cache_set_lifetimes(write->cache, &write->plan.entry, write->executor->now);
+    write->plan.writer = plan_writer_of(write->request);
     plan_carry_out(&write->plan, write->executor, write->session, write->cache, &probe, request);
-    write_order_leave(&write->ticket);
+    /* The change that a notice told of meanwhile may have reached the upstream after this one. */
+    if (write_order_leave(&write->ticket) && write->plan.upstream == UPSTREAM_GETS_VALUE) {
+        struct plan removal;
+        plan_make_removal(&removal, STATUS_OK);
+        plan_carry_out(&removal, write->executor, NULL, write->cache, &probe, NULL);
+    }
     write->done = true;
     if (write->session) {
         write->session->wake(write->session);
@@ -59,12 +65,19 @@ static void fail(struct write_through *write, enum status status) {
     finish(write, NULL);
 }
 
+/* A write that failed may still reach the upstream, and its notice must then be applied. */
+static void disown_writes(struct cache *cache, uint64_t writer) {
+    atomic_compare_exchange_strong(&cache->writer, &writer, hash_remix(writer) | 1);
+}
+
 static void on_upstream_reply(struct call *call, const struct upstream_reply *reply) {
     struct write_through *write = CONTAINER_OF(call, struct write_through, call);
     struct executor *executor = write->executor;
     executor_begin(executor);
     cache_count(call->source->cache,
                 reply->status == UPSTREAM_OK ? COUNT_WRITE_SUCCESS : COUNT_WRITE_FAILURE);
+    if (reply->status != UPSTREAM_OK && call->request.writer)
+        disown_writes(call->source->cache, call->request.writer);
     if (reply->status == UPSTREAM_OK)
         finish(write, NULL);
     else
@@ -106,6 +119,7 @@ static void send_upstream(struct write_through *write) {
         request->operation = UPSTREAM_WRITE;
         request->value = entry->value.blob;
         request->flags = entry->flags;
+        request->writer = write->cache->writer;
         if (entry->deadline != CLOCK_NEVER)
             request->ttl = max_i64(entry->deadline - write->executor->now, 1);
     }

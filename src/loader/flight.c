@@ -277,6 +277,7 @@ void loader_refresh(struct loader_worker *worker, struct cache *cache, const str
         pthread_mutex_unlock(&stripe->lock);
         return;
     }
+    flight->refreshes = true;
     cache_count(cache, COUNT_REFRESHES);
     unlock_and_start(flight, worker, cache->source);
 }

@@ -23,8 +23,9 @@ struct flight {
     struct list link;    /* in its stripe, until it lands or is superseded */
     struct list waiters; /* this, `link` and `landed` are guarded by the stripe's lock */
     bool landed;
-    bool awaited; /* a client has asked for it; also guarded */
-    bool stale;   /* the outcome is an expired value standing in */
+    bool refreshes; /* it did not begin with a miss */
+    bool awaited;   /* a client has asked for it; also guarded */
+    bool stale;     /* the outcome is an expired value standing in */
     bool
         outdated; /* a purge has overtaken it, so it answers only those who asked before it began */
     uint64_t stamp; /* when it began */

@@ -184,6 +184,24 @@ static void update_back_off(struct flight *flight, const struct upstream_reply *
     }
 }
 
+/* Whether followers' copies may differ from what a refresh has found. `old` is NULL if the key had
+ * no current entry. A value that cannot be compared cheaply counts as changed. */
+static bool refresh_finds_change(const struct flight *flight, const struct upstream_reply *reply,
+                                 const struct entry *old) {
+    if (reply->status != UPSTREAM_OK && reply->status != UPSTREAM_NOT_FOUND)
+        return reply->status == UPSTREAM_WITHDRAWN;
+    if (!old)
+        return true;
+    bool was_absent = old->marks & ENTRY_ABSENT;
+    if (was_absent || reply->status == UPSTREAM_NOT_FOUND)
+        return was_absent != (reply->status == UPSTREAM_NOT_FOUND);
+    const struct entry *fresh = &flight->entry;
+    bool same_tags = old->tags.length == reply->tags.length &&
+                     (!old->tags.length || text_equal(old->tags, reply->tags));
+    return !same_tags || old->flags != fresh->flags || !value_is_plain(&old->value) ||
+           !text_equal(value_bytes(&old->value), value_bytes(&fresh->value));
+}
+
 void load_result_apply(struct flight *flight, const struct upstream_reply *reply) {
     struct key_update update = {.cache = flight->call.source->cache,
                                 .config = flight->call.worker->loader->catalog->config,
@@ -197,6 +215,8 @@ void load_result_apply(struct flight *flight, const struct upstream_reply *reply
     } else {
         struct probe probe = store_probe(update.cache->store, flight->call.request.key);
         store_begin(&update.transaction, &probe, update.now);
+        struct entry old = update.transaction.old;
+        bool had_entry = update.transaction.lookup == LOOKUP_FOUND;
         if (flight->status == LOAD_FOUND)
             store_value(&update, flight, reply);
         else if (flight->status == LOAD_NOT_FOUND)
@@ -204,6 +224,10 @@ void load_result_apply(struct flight *flight, const struct upstream_reply *reply
         else
             has_stand_in = survive_failure(&update, flight, reply);
         store_end(&update.transaction);
+        struct change_log *changes = &flight->call.worker->loader->catalog->changes;
+        if (flight->refreshes && change_log_wanted(changes) &&
+            refresh_finds_change(flight, reply, had_entry ? &old : NULL))
+            change_log_announce(changes, NOTICE_KEY, probe.key);
     }
     update_back_off(flight, reply, update.now, has_stand_in);
     if (flight->status == LOAD_FOUND && !flight->entry.cas)

@@ -3,6 +3,7 @@
 
 #include "loader/clients.h"
 #include "loader/flight_table.h"
+#include "loader/write_order.h"
 
 bool loader_check(const struct config *config, struct error *error) {
     for (size_t i = 0; i < config->cache_count; i++) {
@@ -123,4 +124,21 @@ static bool has_prefix(const struct flight *flight, const void *prefix) {
 
 void loader_supersede(struct loader *loader, struct text prefix) {
     supersede_where(loader, has_prefix, &prefix);
+}
+
+void loader_outdate_where(struct loader *loader,
+                          bool (*covers)(struct text key, const void *context),
+                          const void *context) {
+    for (uint64_t i = 0; i < STRIPES; i++) {
+        struct stripe *stripe = stripe_lock(loader, i);
+        LIST_EACH (node, &stripe->flights) {
+            if (covers(CONTAINER_OF(node, struct flight, link)->call.request.key, context))
+                list_remove(node);
+        }
+        LIST_EACH (node, &stripe->tickets) {
+            struct write_ticket *ticket = CONTAINER_OF(node, struct write_ticket, link);
+            ticket->outdated |= covers(ticket->key, context);
+        }
+        pthread_mutex_unlock(&stripe->lock);
+    }
 }

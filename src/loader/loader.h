@@ -88,3 +88,8 @@ struct stripe *loader_begin_write(struct loader *loader, const struct probe *pro
 void loader_end_write(struct stripe *stripe, const struct probe *probe, bool supersedes_loads);
 /* Before removing many keys: no load begun so far under this prefix will be stored or joined. */
 void loader_supersede(struct loader *loader, struct text prefix);
+/* The same for the keys that a followed source has changed, whose write-throughs in flight are not
+ * stored either. `covers` runs under a stripe's lock. */
+void loader_outdate_where(struct loader *loader,
+                          bool (*covers)(struct text key, const void *context),
+                          const void *context);

@@ -20,11 +20,19 @@ bool write_order_enter(struct write_ticket *ticket, void (*granted)(struct messa
     return first;
 }
 
-void write_order_leave(struct write_ticket *ticket) {
+void write_order_outdate(struct stripe *stripe, const struct probe *probe) {
+    struct write_ticket *ticket =
+        first_like(stripe, &(struct write_ticket){.key = probe->key, .hash = probe->hash});
+    if (ticket)
+        ticket->outdated = true;
+}
+
+bool write_order_leave(struct write_ticket *ticket) {
     struct stripe *stripe = stripe_lock(ticket->worker->loader, ticket->hash);
     list_remove(&ticket->link);
     struct write_ticket *next = first_like(stripe, ticket);
     if (next)
         mailbox_post(next->worker->mailbox, &next->granted, next->granted.deliver);
     pthread_mutex_unlock(&stripe->lock);
+    return ticket->outdated;
 }

@@ -9,9 +9,13 @@ struct write_ticket {
     struct loader_worker *worker;
     struct list link;
     struct message granted;
+    bool outdated; /* guarded by the stripe's lock */
 };
 
 /* The first three fields are the caller's. Returns true if it has the turn now; otherwise
  * `granted` is delivered to its worker when it does. */
 bool write_order_enter(struct write_ticket *ticket, void (*granted)(struct message *));
-void write_order_leave(struct write_ticket *ticket);
+/* Returns whether a followed source told of a change to the key while the ticket had the turn. */
+bool write_order_leave(struct write_ticket *ticket);
+/* For such a notice, inside loader_begin_write. */
+void write_order_outdate(struct stripe *stripe, const struct probe *probe);

@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "loader/follower.h"
 #include "loader/source.h"
 #include "memory/allocator.h"
 #include "memory/reserve.h"
@@ -64,6 +65,7 @@ static void report_server(struct report *report) {
     report_number(report, "connection_structures", monitor->connections);
     report_number(report, "accepting_conns", monitor->accepting);
     report_number(report, "log_watchers", monitor->watch->count);
+    report_number(report, "followers", monitor->catalog->changes.readers);
     for (unsigned i = 0; i < SERVER_COUNTER_NAMES; i++) {
         if ((i == SERVER_SSL_HANDSHAKE_ERRORS && !config->tls.enabled) ||
             (i == SERVER_SSL_NEW_SESSIONS && !config->tls.session_cache))
@@ -157,6 +159,20 @@ static void report_upstream(struct report *report, const struct cache *cache) {
     report_number(report, "loads_queued", status.queued);
 }
 
+static void report_follower(struct report *report, struct follower *follower) {
+    struct follower_status status = follower_status(follower, report->now);
+    report_text(report, "follow", "%s", status.source);
+    report_text(report, "follow_state", "%s", status.following ? "following" : "cut_off");
+    report_number(report, "follow_silence_ms", (uint64_t)status.silence);
+    if (status.following)
+        return;
+    /* The cause may quote the source, which must not be able to end the line. */
+    for (char *at = status.cause.text; *at; at++)
+        if (*at < ' ' || *at > '~')
+            *at = '?';
+    report_text(report, "follow_error", "%s", status.cause.text);
+}
+
 static void report_cache(struct report *report, const struct cache *cache) {
     uint64_t counts[CACHE_COUNTER_NAMES];
     for (unsigned i = 0; i < CACHE_COUNTER_NAMES; i++) {
@@ -168,6 +184,8 @@ static void report_cache(struct report *report, const struct cache *cache) {
     report_number(report, "limit_maxbytes",
                   store_leased(cache->store) + (uint64_t)store_spare(cache->store));
     report_upstream(report, cache);
+    if (cache->follower)
+        report_follower(report, cache->follower);
 }
 
 void report_caches(struct report *report) {

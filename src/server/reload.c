@@ -7,6 +7,7 @@
 #include "base/log.h"
 #include "config/scan.h"
 #include "config/value.h"
+#include "loader/follower.h"
 #include "server/address.h"
 #include "server/environment.h"
 #include "server/process.h"
@@ -20,7 +21,8 @@ struct prepared {
 
 static bool prepare(const struct config *config, struct prepared *prepared, struct error *error) {
     *prepared = (struct prepared){0};
-    if (!loader_check(config, error) || !credentials_load(config, &prepared->credentials, error))
+    if (!loader_check(config, error) || !followers_check(config, error) ||
+        !credentials_load(config, &prepared->credentials, error))
         return false;
     if (!config->tls.enabled || (prepared->certificates = tls_load(&config->tls, error)))
         return true;
@@ -52,6 +54,8 @@ static bool apply(struct server *server, struct config *config, struct error *er
     bool verbosity_changes = config->verbosity != engine_config(engine)->verbosity;
     workers_pause(server->workers, server->worker_count, &server->pause);
     bool applied = engine_configure(engine, config, prepared.credentials, error);
+    /* Even after a failure, the caches may have been changed. */
+    applied = followers_configure(engine->loader, server->base, error) && applied;
     workers_resume(&server->pause);
     if (!applied) {
         SSL_CTX_free(prepared.certificates);

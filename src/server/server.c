@@ -6,6 +6,7 @@
 #include "base/log.h"
 #include "catalog/memory_limits.h"
 #include "catalog/upkeep.h"
+#include "loader/follower.h"
 #include "server/process.h"
 #include "server/restart.h"
 
@@ -118,7 +119,8 @@ bool server_start(struct server *server, struct error *error) {
             return false;
     }
     server->restored = restart_restore(server->engine, error);
-    return server->restored && listeners_start(&server->listeners, error);
+    return server->restored && followers_configure(server->engine->loader, server->base, error) &&
+           listeners_start(&server->listeners, error);
 }
 
 void server_run(struct server *server) {
@@ -131,6 +133,7 @@ void server_stop(struct server *server) {
     reload_socket_close(server->reload_socket);
     listeners_close(&server->listeners);
     workers_stop(server->workers, server->worker_count);
+    followers_stop(server->engine->loader);
     listeners_destroy(&server->listeners);
     free(server->workers);
     struct error error;

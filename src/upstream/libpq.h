@@ -38,6 +38,7 @@
     X(sendDescribePrepared)                                                                        \
     X(sendFlushRequest)                                                                            \
     X(sendPrepare)                                                                                 \
+    X(sendQuery)                                                                                   \
     X(sendQueryPrepared)                                                                           \
     X(setNoticeProcessor)                                                                          \
     X(setnonblocking)                                                                              \

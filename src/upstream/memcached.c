@@ -6,6 +6,7 @@
 #include <strings.h>
 
 #include "base/clock.h"
+#include "catalog/notice.h"
 #include "upstream/batcher.h"
 #include "upstream/drivers.h"
 #include "upstream/stream.h"
@@ -75,12 +76,14 @@ static char *put_arguments(char *end, const struct upstream_request *request) {
         return end;
     end = text_put_u64(stpcpy(end, " "), request->value->length);
     end = text_put_u64(stpcpy(end, " F"), request->flags);
+    if (request->writer)
+        end = notice_put_id(stpcpy(end, " O" NOTICE_WRITER_MARK), request->writer);
     return text_put_u64(stpcpy(end, " T"), expiry_of(request->ttl));
 }
 
 /* A command's line, as it is being built. */
 struct command {
-    char line[KEY_MAX + 3 * TEXT_U64_MAX + 32];
+    char line[KEY_MAX + 3 * TEXT_U64_MAX + NOTICE_ID_DIGITS + 48];
     char *end;
     bool base64;
 };

@@ -3,6 +3,7 @@
 #include <ctype.h>
 #include <strings.h>
 
+#include "upstream/feed.h"
 #include "upstream/url.h"
 
 #ifdef HAVE_CURL
@@ -64,7 +65,7 @@ static bool check_settings_apply(const struct scheme *scheme, const struct cache
         bool present;
     } settings[] = {
         {"header", HEADERS, config->headers.count > 0},
-        {"ca_file", CA_FILE, config->ca_file != NULL},
+        {"ca_file", CA_FILE, config->ca_file && !feed_uses_ca_file(config)},
         {"query", QUERIES, config->query != NULL},
         {"write_query", QUERIES, config->write_query != NULL},
         {"delete_query", QUERIES, config->delete_query != NULL},

@@ -113,6 +113,14 @@ function health(cache) {
   return state("good", "breaker closed");
 }
 
+function following(cache) {
+  const silence = Number(cache.follow_silence_ms);
+  const heard = silence < 2000 ? `${silence} ms` : duration(silence / 1000);
+  return [cache.follow, count(cache.follow_notices), count(cache.follow_gaps), heard,
+          cache.follow_state === "following" ? state("good", "following")
+                                             : state("bad", `cut off: ${cache.follow_error}`)];
+}
+
 function drawCaches(pairs) {
   const caches = new Map();
   for (const [label, value] of pairs) {
@@ -130,6 +138,10 @@ function drawCaches(pairs) {
       Number(cache.cmd_get) ? percent(cache.hit_rate) : "–", count(cache.evictions),
       cache.upstream ?? "none", ...(cache.upstream ? loads(cache) : Array(4).fill("–")),
       health(cache)])));
+  const followers = [...caches].filter(([, cache]) => cache.follow);
+  if (followers.length) document.getElementById("caches").append(table(
+    ["Name", "Follows", "Notices", "Gaps", "Silent for", "State"],
+    followers.map(([name, cache]) => [name, ...following(cache)])));
 }
 
 function drawHotKeys(pairs) {
