@@ -7,8 +7,6 @@
 
 _Static_assert(sizeof(struct bucket) == CACHE_LINE, "a bucket is one cache line");
 
-#define ONE_PASSED ((uint64_t)1 << 32)
-
 enum { SMALL_BUCKETS_MOST = PAGE_BUCKETS * 3 / 4 };
 _Static_assert(sizeof(struct index) + sizeof(char *) <= CACHE_LINE, "a small table's header fits");
 
@@ -75,18 +73,27 @@ static void set_tag(struct bucket *bucket, size_t slot, uint8_t tag) {
     STORE_RELEASE(word, (LOAD_RELAXED(word) & ~((uint64_t)0xff << shift)) | (uint64_t)tag << shift);
 }
 
+/* `change` is 1 or -1. */
+static void count_passing(struct bucket *bucket, uint8_t tag, int64_t change) {
+    if (bucket_passed(bucket, tag) == PASSED_FULL)
+        return;
+    uint64_t word = LOAD_RELAXED(&bucket->tags[1]);
+    STORE_RELAXED(&bucket->tags[1], word + ((uint64_t)change << passed_shift(tag)));
+}
+
 void index_insert(struct index *index, uint64_t hash, uint32_t reference) {
+    uint8_t tag = index_tag(hash);
     uint32_t number = index_home(index, hash);
     struct bucket *bucket = index_bucket(index, number);
     unsigned free_slots;
-    while (!(free_slots = bucket_match(bucket, 0))) {
-        STORE_RELAXED(&bucket->tags[1], LOAD_RELAXED(&bucket->tags[1]) + ONE_PASSED);
-        number = index_after(index, number);
+    for (uint32_t passed = 0; !(free_slots = bucket_match(bucket, 0)); passed++) {
+        count_passing(bucket, tag, 1);
+        number = index_after(index, number, tag, passed);
         bucket = index_bucket(index, number);
     }
     size_t slot = (size_t)__builtin_ctz(free_slots);
     STORE_RELEASE(&bucket->references[slot], reference);
-    set_tag(bucket, slot, index_tag(hash));
+    set_tag(bucket, slot, tag);
 }
 
 _Atomic uint32_t *index_slot_of(struct index *index, uint64_t hash, uint32_t reference) {
@@ -103,8 +110,10 @@ void index_remove(struct index *index, uint64_t hash, _Atomic uint32_t *slot) {
     struct bucket *holder = (struct bucket *)((char *)slot - (uintptr_t)slot % CACHE_LINE);
     STORE_RELEASE(slot, 0);
     set_tag(holder, (size_t)(slot - holder->references), 0);
-    struct bucket *bucket;
-    for (uint32_t number = index_home(index, hash);
-         (bucket = index_bucket(index, number)) != holder; number = index_after(index, number))
-        STORE_RELAXED(&bucket->tags[1], LOAD_RELAXED(&bucket->tags[1]) - ONE_PASSED);
+    uint8_t tag = index_tag(hash);
+    uint32_t number = index_home(index, hash);
+    for (uint32_t passed = 0; index_bucket(index, number) != holder; passed++) {
+        count_passing(index_bucket(index, number), tag, -1);
+        number = index_after(index, number, tag, passed);
+    }
 }

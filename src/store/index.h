@@ -1,11 +1,17 @@
 /* A segment's hash table, from a key's hash to an item's reference.
  *
  * A bucket is one cache line: twelve one-byte tags, compared at once, and twelve references. A key
- * whose bucket is full takes the next with room, and each bucket passed counts it, so that a search
- * knows where to stop. References never change slots, so a reader without a lock cannot miss a key
- * that stays present. It may see a slot reused, and must compare the key. A table has a fixed
- * size; the segment replaces it whole. All but the smallest are made of the pool's blocks, which
- * puts them on huge pages. Changes need the segment's lock. */
+ * whose bucket is full jumps a few buckets on, and takes the first with room from there. Each
+ * bucket that it passed counts it, so that a search knows where to stop.
+ *
+ * References never change slots, so a reader without a lock cannot miss a key that stays present.
+ * It may see a slot reused, and must compare the key. The price is that a key does not go home when
+ * room appears, so under churn most buckets of a full table have been passed by some key. Two
+ * things keep searches short all the same: the jump depends on the tag, which keeps full buckets
+ * from forming runs, and keys that passed are counted in eight groups, also by tag.
+ *
+ * A table has a fixed size; the segment replaces it whole. All but the smallest are made of the
+ * pool's blocks, which puts them on huge pages. Changes need the segment's lock. */
 #pragma once
 #if !defined(LARDER_PORTABLE) && defined(__SSE2__)
 #include <emmintrin.h>
@@ -18,6 +24,8 @@
 #include "memory/pool.h"
 
 enum { BUCKET_SLOTS = 12, BUCKET_LOAD = 10, BUCKET_ALL = (1 << BUCKET_SLOTS) - 1 };
+/* A group's count has four bits. If it ever fills it stays full, which only lengthens searches. */
+enum { PASSED_GROUPS = 8, PASSED_FULL = 15 };
 
 struct bucket {
     _Atomic uint64_t tags[2]; /* 0 marks a free slot; the top 32 bits count keys that passed */
@@ -62,8 +70,20 @@ static inline uint32_t index_home(const struct index *index, uint64_t hash) {
     return hash_reduce((uint32_t)hash, index->bucket_count);
 }
 
-static inline uint32_t index_after(const struct index *index, uint32_t number) {
-    return number + 1 == index->bucket_count ? 0 : number + 1;
+/* The bucket to try next, for a key that has passed that many. */
+static inline uint32_t index_after(const struct index *index, uint32_t number, uint8_t tag,
+                                   uint32_t passed) {
+    number += passed ? 1 : 1 + tag / PASSED_GROUPS;
+    return LIKELY(number < index->bucket_count) ? number : number % index->bucket_count;
+}
+
+static inline unsigned passed_shift(uint8_t tag) {
+    return 32U + 4U * (tag % (unsigned)PASSED_GROUPS);
+}
+
+/* How many keys of this tag's group have passed the bucket. */
+static inline unsigned bucket_passed(const struct bucket *bucket, uint8_t tag) {
+    return (unsigned)(LOAD_RELAXED(&bucket->tags[1]) >> passed_shift(tag)) & PASSED_FULL;
 }
 
 static inline void index_prefetch(const struct index *index, uint64_t hash) {
@@ -100,7 +120,7 @@ struct index_search {
     struct index *index;
     struct bucket *bucket;
     unsigned matches;
-    uint32_t number, home;
+    uint32_t number, passed;
     uint8_t tag;
 };
 
@@ -108,15 +128,16 @@ static inline struct index_search index_search(struct index *index, uint64_t has
     uint32_t home = index_home(index, hash);
     struct bucket *bucket = index_bucket(index, home);
     uint8_t tag = index_tag(hash);
-    return (struct index_search){index, bucket, bucket_match(bucket, tag), home, home, tag};
+    return (struct index_search){index, bucket, bucket_match(bucket, tag), home, 0, tag};
 }
 
 /* NULL at the end. */
 static inline _Atomic uint32_t *index_next(struct index_search *search) {
     while (!search->matches) {
-        search->number = index_after(search->index, search->number);
-        if (!(LOAD_RELAXED(&search->bucket->tags[1]) >> 32) || search->number == search->home)
+        if (!bucket_passed(search->bucket, search->tag) ||
+            search->passed == search->index->bucket_count)
             return NULL;
+        search->number = index_after(search->index, search->number, search->tag, search->passed++);
         search->bucket = index_bucket(search->index, search->number);
         search->matches = bucket_match(search->bucket, search->tag);
     }

@@ -93,18 +93,22 @@ static const char *count_slots(struct segment *segment, uint64_t *passed) {
             if (!reference)
                 continue;
             count++;
-            for (uint32_t at = index_home(index, hash); at != number; at = index_after(index, at))
-                passed[at]++;
+            uint32_t at = index_home(index, hash);
+            for (uint32_t steps = 0; at != number; at = index_after(index, at, tag, steps++))
+                passed[at * PASSED_GROUPS + tag % PASSED_GROUPS]++;
         }
     }
     REQUIRE(count == segment_count(segment) && count <= index_capacity(index));
-    for (uint32_t i = 0; i < index->bucket_count; i++)
-        REQUIRE(index_bucket(index, i)->tags[1] >> 32 == passed[i]);
+    for (uint32_t i = 0; i < index->bucket_count * PASSED_GROUPS; i++) {
+        unsigned counted = bucket_passed(index_bucket(index, i / PASSED_GROUPS), i % PASSED_GROUPS);
+        REQUIRE(counted == passed[i] || counted == PASSED_FULL);
+    }
     return NULL;
 }
 
 static const char *validate_index(struct segment *segment) {
-    uint64_t *passed = calloc(LOAD_RELAXED(&segment->index)->bucket_count, sizeof *passed);
+    uint64_t *passed =
+        calloc(LOAD_RELAXED(&segment->index)->bucket_count, PASSED_GROUPS * sizeof *passed);
     REQUIRE(passed);
     const char *broken = count_slots(segment, passed);
     free(passed);
