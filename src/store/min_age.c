@@ -91,12 +91,16 @@ static void add_checkpoint(struct write_history *history) {
     STORE_RELAXED(&history->due_entries, total.entries + LOAD_RELAXED(&history->step_entries));
 }
 
-__attribute__((noinline)) static void report(struct segment *segment) {
+__attribute__((noinline)) static void report(struct segment *segment, uint32_t last_size) {
     struct store *store = segment->store;
     struct write_history *history = &store->history;
+    /* What was held back under a higher limit would age the writes since by too much. */
+    uint32_t shift = LOAD_RELAXED(&segment->depth) + 1;
+    uint64_t most_bytes = (LOAD_RELAXED(&history->step_bytes) >> shift) + last_size;
+    uint64_t most_entries = (LOAD_RELAXED(&history->step_entries) >> shift) + 1;
     raise_to(&history->highest_serial, segment->next_cas);
-    uint64_t bytes = history->bytes += segment->unreported.bytes;
-    uint64_t entries = history->entries += segment->unreported.entries;
+    uint64_t bytes = history->bytes += min_u64(segment->unreported.bytes, most_bytes);
+    uint64_t entries = history->entries += min_u64(segment->unreported.entries, most_entries);
     segment->unreported = (struct written){0};
     bool due = bytes >= LOAD_RELAXED(&history->due_bytes) ||
                entries >= LOAD_RELAXED(&history->due_entries);
@@ -116,7 +120,7 @@ void min_age_count_write(struct segment *segment, uint32_t size) {
     uint32_t shift = LOAD_RELAXED(&segment->depth) + 1;
     if (UNLIKELY(segment->unreported.bytes << shift >= LOAD_RELAXED(&history->step_bytes) ||
                  segment->unreported.entries << shift >= LOAD_RELAXED(&history->step_entries)))
-        report(segment);
+        report(segment, size);
 }
 
 void min_age_review(struct store *store) {

@@ -84,3 +84,19 @@ def first_outdated_read(calls):
                 and lulls.setdefault(len(begun), read.result) != read.result):
             return read
     return None
+
+
+def first_early_eviction(histories, flushes, limit):
+    """For promise 8, within `min_age`: the first read that missed a key although less than a fifth
+    of the limit can have been written after it. `histories` has the calls on each key of one store,
+    in order. A key is set once, and a set's argument is the most bytes that it can take.
+    """
+    writes = [calls[0] for calls in histories]
+    for write, *reads in histories:
+        for read in (read for read in reads if not read.result):
+            between = [call for call in writes + flushes
+                       if call is not write and call.end >= write.start and call.start <= read.end]
+            if (all(call.name == "set" for call in between)
+                    and sum(call.argument for call in between) < limit / 5):
+                return read
+    return None

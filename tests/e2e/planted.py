@@ -31,6 +31,8 @@ FAULTS = {
         "((char *)request->key.data)[request->key.length - 1] ^= now % 256 == 0;"
         "step->probe = store_probe(step->cache->store, request->key);"
         "    enum lookup lookup = store_read("),
+    "a write is young for a twentieth of the limit, not a fifth": (
+        "store/min_age.c", "YOUNG_SHARE = 5,", "YOUNG_SHARE = 20,"),
     "a moved item loses a byte": (
         "store/item.c", "    STORE_RELAXED(&to->usage,",
         "if (size > 200) to->bytes[100] = 0; STORE_RELAXED(&to->usage,"),

@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from linearizable import Call, first_outdated_read, first_violation
+from linearizable import Call, first_early_eviction, first_outdated_read, first_violation
 from workload import Round, Source, configuration, expand, state_of
 
 ROUNDS = int(os.environ.get("LARDER_TEST_SEEDS", 3))
@@ -68,6 +68,14 @@ def test_the_checker_allows_loss_only_where_entries_may_be_evicted():
     history = in_turn(("set", A, True), ("get", None, None))
     assert first_violation(history, may_vanish=False)
     assert not first_violation(history, may_vanish=True)
+
+
+@pytest.mark.parametrize("between, caught", [
+    (("set", 199, True), True), (("set", 200, True), False), (("clear", None, None), False)])
+def test_the_checker_allows_a_young_key_to_go_only_after_a_fifth_or_a_flush(between, caught):
+    write, other, miss = in_turn(("set", 500, True), between, ("get", None, False))
+    others, flushes = ([[other]], []) if other.name == "set" else ([], [other])
+    assert first_early_eviction([[write, miss], *others], flushes, 1000) == (miss if caught else None)
 
 
 def test_the_checker_allows_either_order_of_overlapping_calls():

@@ -8,7 +8,7 @@ import threading
 import time
 
 from harness import Client
-from linearizable import Call, first_outdated_read, first_violation
+from linearizable import Call, first_early_eviction, first_outdated_read, first_violation
 from origin import Origin, Reply
 
 CLIENTS = 6
@@ -21,6 +21,9 @@ OPERATIONS = {
     "loaded": "get get get publish".split(),
     "through": "get get get set clear".split(),
 }
+# The cache `young` is full of popular keys, and gets new ones that are each read a little later.
+YOUNG_LIMIT = 2 * 2**20
+POPULAR = 1800
 FAULTS = [Reply(status=500), Reply("x" * 50, truncate=9), Reply(raw=b"\0rubbish\r\n\r\n"),
           Reply(raw=b"", reset=True)]
 
@@ -70,7 +73,7 @@ def configuration(source, variant=0):
     return f"""
 [server]
 threads = 3
-memory = 16m
+memory = 18m
 [cache pinned]
 prefix = pinned
 policy = none
@@ -78,6 +81,11 @@ memory = 4m
 [cache lossy]
 prefix = lossy
 {"max_items = 3000" if variant else ""}
+[cache young]
+prefix = young
+memory = {YOUNG_LIMIT // 2**20}m
+segments = 2
+min_age = 1h
 [cache loaded]
 prefix = loaded
 upstream = {source.url()}
@@ -104,6 +112,8 @@ class Round:
                      for cache in OPERATIONS for number in range(KEYS_PER_CACHE)]
         self.calls = {key: [] for _, key in self.keys}
         self.numbers = itertools.count(10**6, 10**6)
+        self.young = []  # the calls on each key
+        self.flushes = []
         self.done = threading.Event()
 
     def record(self, key, start, *call):
@@ -146,9 +156,37 @@ class Round:
             result = int(reply) if reply.isdigit() else None
         self.record(key, start, name, argument, result)
 
+    def fill_with_popular_keys(self, client):
+        client.fill("young-popular-", POPULAR, 1000)
+        reads = b"".join(b"mg young-popular-%d q k\r\n" % number for number in range(POPULAR))
+        for _ in range(2):
+            client.send(reads + b"mn\r\n")
+            while client.line() != b"MN":
+                pass
+
+    def write_young(self, client, choose):
+        """Returns the new key and its calls."""
+        key = b"young-%d-%d" % (self.seed, next(self.numbers))
+        size = choose.choice(SIZES)
+        start = time.monotonic_ns()
+        assert client.set(key, b"y" * size) == b"STORED"
+        calls = [Call(start, time.monotonic_ns(), "set", size + size // 8 + 200, True)]
+        self.young.append(calls)
+        return key, calls
+
+    def read_young(self, client, key, calls):
+        start = time.monotonic_ns()
+        found = client.ask(b"mg " + key) == b"HD"
+        calls.append(Call(start, time.monotonic_ns(), "get", None, found))
+
     def run_client(self, client, number, count):
         choose = random.Random(self.seed * CLIENTS + number)
-        for _ in range(count):
+        unread = collections.deque()
+        for turn in range(count):
+            if turn % 8 == 0:
+                unread.append(self.write_young(client, choose))
+            if len(unread) > 3:
+                self.read_young(client, *unread.popleft())
             cache, key = choose.choice(self.keys)
             self.operate(client, cache, key, choose.choice(OPERATIONS[cache]), choose)
 
@@ -173,6 +211,7 @@ class Round:
             if turn % 23 == 0 and choose.random() < 0.5:
                 start = time.monotonic_ns()
                 assert client.ask("flush_all") == b"OK"
+                self.flushes.append(Call(start, time.monotonic_ns(), "clear", None, None))
                 for cache, key in self.keys:
                     if cache in ("pinned", "lossy"):
                         self.record(key, start, "clear", None, None)
@@ -186,6 +225,7 @@ class Round:
                        for _ in range(CLIENTS + 1)]
             pool = stack.enter_context(concurrent.futures.ThreadPoolExecutor(CLIENTS + 1))
             stack.callback(self.done.set)
+            self.fill_with_popular_keys(clients[0])
             disturber = pool.submit(self.disturb, clients[-1])
             list(pool.map(self.run_client, clients[:-1], range(CLIENTS), [count] * CLIENTS))
             self.done.set()
@@ -200,4 +240,6 @@ class Round:
                      else first_violation(calls, may_vanish=cache == "lossy"))
             assert not wrong, (f"seed {self.seed}: nothing explains {key}'s {wrong}, among",
                                [call for call in sorted(calls) if call.start <= wrong.end][-20:])
+        early = first_early_eviction(self.young, self.flushes, YOUNG_LIMIT)
+        assert not early, f"seed {self.seed}: nothing explains the loss of a young key at {early}"
         return sum(map(len, self.calls.values()))

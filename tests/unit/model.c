@@ -10,11 +10,20 @@
 
 enum { KEYS = 4096, VALUE_MOST = 300000, VALIDATE_EVERY = 512, BURST = 64 };
 
+/* The time, and the totals of new values written by then. */
+struct stamp {
+    int64_t time;
+    uint64_t bytes, entries;
+};
+
 /* `entry` has no pointers: its key, value and validator follow from the number and the version. */
 struct slot {
     bool present;
     uint32_t version;
     struct entry entry;
+    uint64_t assigned_cas; /* the last that the store chose */
+    struct stamp written;
+    bool promised; /* the limits have not been changed since it was written */
 };
 
 struct model {
@@ -25,6 +34,8 @@ struct model {
     uint32_t versions;
     uint64_t present;
     uint32_t writing; /* the key that must survive the current write, or KEYS */
+    bool writes_new_value;
+    uint64_t bytes_written, entries_written;
     const char *broken;
     struct model_tally *tally;
     struct slot slots[KEYS];
@@ -62,10 +73,43 @@ static void forget(struct model *model, struct slot *slot) {
     slot->present = false;
 }
 
+static bool is_promised(const struct model *model, const struct slot *slot) {
+    uint64_t max_items = model->config.max_items;
+    return slot->promised && model->now - slot->written.time < model->config.min_age &&
+           5 * (model->bytes_written - slot->written.bytes) < model->config.memory &&
+           (!max_items || 5 * (model->entries_written - slot->written.entries) < max_items);
+}
+
+/* The store rounds towards young, and may stamp an entry together with the next one written. */
+static bool is_surely_old(const struct model *model, const struct slot *slot) {
+    uint64_t max_items = model->config.max_items;
+    return model->now - slot->entry.accessed > model->config.min_age + 100 ||
+           model->bytes_written - slot->written.bytes > model->config.memory / 4 + VALUE_MOST ||
+           (max_items && model->entries_written - slot->written.entries > max_items / 4 + 1);
+}
+
+static bool holds_an_old_entry(const struct model *model) {
+    for (const struct slot *slot = model->slots; slot < model->slots + KEYS; slot++)
+        if (slot->present && slot != &model->slots[model->writing] && is_surely_old(model, slot))
+            return true;
+    return false;
+}
+
+/* Promise 8. A store with many segments in 2 MiB can be left with nothing else to evict. */
+static void check_eviction(struct model *model, const struct slot *slot) {
+    EXPECT(!is_promised(model, slot) || !holds_an_old_entry(model));
+    model->tally->evictions_under_min_age += model->config.min_age && slot->promised;
+    model->tally->young_evictions += is_promised(model, slot);
+}
+
 static void on_change(void *context, const struct entry *entry, enum entry_change change) {
     struct model *model = context;
     uint32_t number = number_of(entry->key);
     struct slot *slot = &model->slots[number];
+    if (change == ENTRY_ADDED && model->writes_new_value) {
+        model->bytes_written += entry->size;
+        model->entries_written++;
+    }
     /* Flushed entries are announced late, and the old versions of a key after the new. */
     if (change == ENTRY_ADDED || change == REMOVED_QUIETLY || !slot->present ||
         slot->entry.cas != entry->cas)
@@ -74,6 +118,8 @@ static void on_change(void *context, const struct entry *entry, enum entry_chang
            slot->entry.idle);
     EXPECT(change != REMOVED_SIZE ||
            (model->config.policy != POLICY_NONE && number != model->writing));
+    if (change == REMOVED_SIZE)
+        check_eviction(model, slot);
     model->tally->evictions += change == REMOVED_SIZE;
     model->tally->expiries += change == REMOVED_EXPIRED;
     forget(model, slot);
@@ -156,6 +202,9 @@ static struct entry make_entry(struct model *model, uint32_t version, uint32_t s
         entry.value.on_flash = true;
         entry.value.location = version * 0x9e3779b97f4a7c15U;
     }
+    /* A client may choose the CAS value. No two versions get the same. */
+    if (fields < 224 && fields % 13 == 7)
+        entry.cas = UINT64_MAX - version;
     if (fields < 224)
         return entry;
     entry.validator = pattern(model, version, version % 256);
@@ -170,6 +219,8 @@ static struct entry make_entry(struct model *model, uint32_t version, uint32_t s
 static void put(struct model *model, struct transaction *transaction, struct slot *slot,
                 struct entry *entry, uint32_t version, enum put_kind kind) {
     model->writing = (uint32_t)(slot - model->slots);
+    model->writes_new_value = kind == PUT_WRITE;
+    bool chosen_cas = kind == PUT_WRITE && entry->cas;
     uint64_t old_cas = slot->entry.cas;
     struct slot before = *slot;
     /* Keeps the observer from taking the old version's removal for this one's. */
@@ -180,9 +231,18 @@ static void put(struct model *model, struct transaction *transaction, struct slo
         *slot = before;
         return;
     }
-    EXPECT(kind == PUT_WRITE ? entry->cas > old_cas : entry->cas == old_cas);
+    EXPECT(kind == PUT_WRITE ? entry->cas > slot->assigned_cas || chosen_cas
+                             : entry->cas == old_cas);
+    if (kind == PUT_WRITE && !chosen_cas)
+        slot->assigned_cas = entry->cas;
     model->present += !slot->present;
-    *slot = (struct slot){true, version, *entry};
+    slot->present = true;
+    slot->version = version;
+    slot->entry = *entry;
+    if (kind == PUT_WRITE) {
+        slot->written = (struct stamp){model->now, model->bytes_written, model->entries_written};
+        slot->promised = true;
+    }
     slot->entry.accessed = model->now;
 }
 
@@ -261,6 +321,8 @@ static void flush(struct model *model) {
 static void change_limits(struct model *model, uint32_t choice) {
     if (model->config.policy == POLICY_NONE)
         return;
+    for (struct slot *slot = model->slots; slot < model->slots + KEYS; slot++)
+        slot->promised = false;
     uint64_t memory = (2 + choice % 4) * MIB;
     store_set_limit(model->store, (int64_t)memory);
     model->config.memory = memory;
@@ -272,6 +334,14 @@ static void change_limits(struct model *model, uint32_t choice) {
     for (uint32_t steps = choice / 64; steps && store_adjust_segments(model->store, model->now);)
         steps--;
     store_settle(model->store, model->now, REMOVED_SIZE);
+}
+
+/* As when buffers need room for a moment, which is no exception to promise 8. */
+static void dip_limit(struct model *model) {
+    int64_t memory = (int64_t)model->config.memory;
+    store_set_limit(model->store, memory / 2);
+    store_settle(model->store, model->now, REMOVED_SIZE);
+    store_set_limit(model->store, memory);
 }
 
 static void validate(struct model *model) {
@@ -294,6 +364,8 @@ static void do_something_rare(struct model *model, uint32_t choice) {
         remove_some(model, 2 + choice % 7);
     else if (choice < 28)
         model->now += (int64_t)1 << next(model) % 28;
+    else if (choice < 40)
+        dip_limit(model);
     else
         maintain(model);
 }
@@ -356,8 +428,11 @@ const char *model_run(const uint8_t *program, size_t length, struct model_tally 
                                             .policy = choice / 3 % 3,
                                             .segments = 1U << choice / 9 % 3,
                                             .max_items = choice / 27 % 3 ? 0 : 300};
+    uint32_t seed = next(model);
+    static const int64_t min_ages[] = {0, 2000, 60000, 60000};
+    model->config.min_age = min_ages[seed % COUNT_OF(min_ages)];
     struct hash_secret secret;
-    hash_secret_from_seed(&secret, next(model));
+    hash_secret_from_seed(&secret, seed);
     model->store =
         store_create(&model->config, pool, &secret,
                      (struct store_observer){.changed = on_change, .context = model}, model->now);

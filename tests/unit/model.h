@@ -6,6 +6,8 @@
 /* What a run exercised, so that a test can tell that it was not idle. */
 struct model_tally {
     uint64_t hits, evictions, expiries, refusals, cleaned_blocks;
+    /* Evictions checked against min_age, and those of young entries when no other was left. */
+    uint64_t evictions_under_min_age, young_evictions;
 };
 
 /* The first bytes choose the store's settings. Adds to `tally`, and returns the first

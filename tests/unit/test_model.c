@@ -9,6 +9,7 @@ START_TEST(the_store_agrees_with_a_plain_model_under_random_operations) {
     }
     ck_assert(tally.hits && tally.evictions && tally.expiries && tally.refusals &&
               tally.cleaned_blocks);
+    ck_assert_uint_gt(tally.evictions_under_min_age, 100 * tally.young_evictions);
 }
 END_TEST
 
