@@ -4,11 +4,13 @@ import signal
 import socket
 import stat
 import subprocess
+import tempfile
 import threading
+from pathlib import Path
 
 import pytest
 
-from harness import BUILD, PATIENCE
+from harness import BUILD, PATIENCE, Larder
 from origin import Origin
 from programs import refusal
 
@@ -98,6 +100,21 @@ def test_a_new_secret_reaches_the_upstream_and_outlasts_a_failed_reload_and_sigh
         assert "LARDER_MEMORY" in said and "refused" not in said
         assert "reloaded" in server.reload()
         assert client.get("c") == b'new="$1"'
+
+
+def test_sighup_reads_the_variables_from_before_the_change_of_user():
+    with tempfile.TemporaryDirectory() as folder:
+        os.chmod(folder, 0o711)
+        mask = os.umask(0)  # so that the new user can write the file of ports
+        try:
+            server = Larder(Path(folder) / "larder", "-u", "nobody", env={"USER": "32m"},
+                            config="[server]\nmemory = ${USER}\n")
+        finally:
+            os.umask(mask)
+        try:
+            assert "reloaded" in server.reload() and limit_in_mib(server) == 32
+        finally:
+            server.stop()
 
 
 def test_the_daemon_keeps_its_own_credentials_directory(start, path, tmp_path):
