@@ -68,7 +68,7 @@ static void write_server(struct body *body, struct monitor *monitor) {
     gauge(body, "limit_bytes", "The limit on memory", monitor->catalog->limits.memory);
     gauge(body, "store_bytes", "Memory in entries, indexes and holes",
           catalog_usage(monitor->catalog, now).charged);
-    gauge(body, "buffer_bytes", "Memory in buffers and bodies in flight", reserve_used());
+    gauge(body, "buffer_bytes", "Memory in buffers and bodies in flight", reserve_used_exactly());
     gauge(body, "purge_records", "Purges whose records are still held",
           purges_status(&monitor->catalog->purges).records);
     if (allocator_resident())

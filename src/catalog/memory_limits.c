@@ -1,6 +1,7 @@
 #include "catalog/memory_limits.h"
 
 #include "memory/allocator.h"
+#include "memory/heap.h"
 #include "memory/reserve.h"
 
 /* Resident memory may exceed `memory` by 16 MiB, for code, stacks and the following. */
@@ -68,6 +69,7 @@ struct store_settings memory_limits_settings(const struct config *config, uint64
                                    .policy = policies[store->policy],
                                    .min_age = store->min_age,
                                    .segments = store->segments,
+                                   .workers = config->threads,
                                    .initial_items = store->initial_items};
 }
 
@@ -216,6 +218,8 @@ static void assign_shares(struct memory_limits *limits, uint64_t memory) {
     struct division division = divide(limits->config, memory);
     limits->memory = memory;
     limits->part = division.part;
+    heap_plan_for(memory, limits->config->threads);
+    allocator_plan_for(limits->config->threads);
     EACH_STORE (managed, limits) {
         bool own = has_own_memory(limits->config, managed->config);
         managed->share = own ? (int64_t)managed->config->memory : division.part;

@@ -20,7 +20,8 @@
 const char *malloc_conf = "narenas:1,dirty_decay_ms:2000,muzzy_decay_ms:0,lg_tcache_max:12";
 
 static _Atomic size_t ceiling;
-static _Atomic size_t grown;
+static _Atomic size_t check_every = CHECK_EVERY; /* for each thread */
+static _Thread_local size_t grown;
 static _Atomic uint64_t forced_purges;
 static _Atomic bool exceeded;
 static _Atomic int statm = -1;
@@ -30,6 +31,10 @@ static pthread_mutex_t purging = PTHREAD_MUTEX_INITIALIZER;
 
 size_t allocator_footprint(size_t size) {
     return nallocx(size, 0);
+}
+
+void allocator_plan_for(uint64_t workers) {
+    check_every = max_u64(min_u64(2 * CHECK_EVERY / workers, CHECK_EVERY), CHECK_EVERY / 8);
 }
 
 void allocator_set_ceiling(size_t bytes) {
@@ -57,8 +62,11 @@ static void purge_to_ceiling(void) {
 }
 
 void allocator_note_growth(size_t bytes) {
-    size_t before = atomic_fetch_add_explicit(&grown, bytes, memory_order_relaxed);
-    if (before / CHECK_EVERY == (before + bytes) / CHECK_EVERY || allocator_resident() <= ceiling)
+    grown += bytes;
+    if (LIKELY(grown < LOAD_RELAXED(&check_every)))
+        return;
+    grown = 0;
+    if (allocator_resident() <= ceiling)
         return;
     forced_purges++;
     pthread_mutex_lock(&purging);
@@ -96,6 +104,8 @@ int64_t allocator_trim(void) {
 size_t allocator_footprint(size_t size) {
     return (size + 15) & ~(size_t)15;
 }
+
+void allocator_plan_for(UNUSED uint64_t workers) {}
 
 void allocator_set_ceiling(UNUSED size_t bytes) {}
 

@@ -8,6 +8,8 @@ size_t allocator_footprint(size_t size);
 /* As malloc, for a size above 0, but it touches no more pages than its footprint. */
 void *allocator_take(size_t size);
 
+/* Each thread counts its own growth, so the more there are, the sooner each must check. */
+void allocator_plan_for(uint64_t workers);
 /* Starts watching resident memory, and hands freed pages back whenever it is above `bytes`. */
 void allocator_set_ceiling(size_t bytes);
 /* Announces a large allocation, or the later filling of one; every so many bytes, the ceiling is

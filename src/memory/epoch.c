@@ -4,7 +4,7 @@
 #include <sched.h>
 #include <unistd.h>
 
-enum { THREADS_MOST = 1088, YIELDS_BEFORE_SLEEP = 16 };
+enum { YIELDS_BEFORE_SLEEP = 16 };
 #define COLLECT_BYTES_MOST (256 * KIB)
 #define WAIT_BYTES MIB
 #define BACKLOG_BYTES (2 * MIB)
@@ -16,7 +16,7 @@ struct member {
     struct retired *oldest, *newest; /* only its own thread uses these */
 };
 
-static struct member members[THREADS_MOST];
+static struct member members[EPOCH_THREADS_MOST];
 static _Atomic size_t member_count;
 /* A thread collects once it has this much pending. Together they stay under WAIT_BYTES. */
 static _Atomic size_t collect_bytes = COLLECT_BYTES_MOST;
@@ -48,7 +48,7 @@ static void join(void) {
     size_t slot = 0;
     while (atomic_exchange(&members[slot].taken, true)) {
         slot++;
-        INVARIANT(slot < THREADS_MOST);
+        INVARIANT(slot < EPOCH_THREADS_MOST);
     }
     size_t count = atomic_load(&member_count);
     while (count <= slot && !atomic_compare_exchange_weak(&member_count, &count, slot + 1)) {
@@ -112,7 +112,10 @@ static uint64_t advance(void) {
 void epoch_collect(void) {
     if (!self || !self->oldest)
         return;
-    uint64_t safe = advance();
+    /* With many threads, another has usually done the work of advancing already. */
+    uint64_t safe = LOAD_ACQUIRE(&safe_below);
+    if (self->newest->epoch >= safe)
+        safe = advance();
     while (self->oldest && self->oldest->epoch < safe) {
         struct retired *retired = self->oldest;
         self->oldest = retired->next;
@@ -158,4 +161,14 @@ size_t epoch_pending_bytes(void) {
 
 bool epoch_backlogged(void) {
     return self && LOAD_RELAXED(&self->pending_bytes) > BACKLOG_BYTES;
+}
+
+size_t epoch_thread_number(void) {
+    if (UNLIKELY(!self))
+        join();
+    return (size_t)(self - members);
+}
+
+size_t epoch_batch_bytes(void) {
+    return LOAD_RELAXED(&collect_bytes);
 }

@@ -36,3 +36,9 @@ size_t epoch_pending_bytes(void);
 /* Whether this thread has retired so much that, until it can throttle, it should stop optional
  * copying. */
 bool epoch_backlogged(void);
+
+enum { EPOCH_THREADS_MOST = 1088 };
+/* A number below that, which no other running thread has. */
+size_t epoch_thread_number(void);
+/* About how much a thread disposes of at a time. It falls as threads join. */
+size_t epoch_batch_bytes(void);

@@ -3,9 +3,15 @@
  * jemalloc rounds a size up by a tenth on average, and in a full cache of mixed sizes its gaps took
  * another sixth. Here regions are cut into extents that lie back to back. A free extent joins its
  * free neighbours and waits in a bin for its size, and a value takes the smallest that will do.
- * Gaps keep their pages, to be filled without faults, until they are purged. */
+ * Gaps keep their pages, to be filled without faults, until they are purged.
+ *
+ * So that workers seldom meet at a lock, there may be several *arenas*, each with its own regions,
+ * bins and lock. A thread takes from each in turn, which keeps them equally full. */
 #pragma once
 #include "base/common.h"
+
+/* Chooses how many arenas new values go to. There is one until this is called. */
+void heap_plan_for(uint64_t memory, uint64_t workers);
 
 /* The bytes that an allocation of this size takes. */
 size_t heap_footprint(size_t size);

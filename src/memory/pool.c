@@ -10,7 +10,7 @@
 enum {
     CHUNK_BLOCKS = 32,
     CHUNK_SIZE = CHUNK_BLOCKS * BLOCK_SIZE,
-    READY_MIN = 16,
+    READY_MIN = 8,
     READY_SHARE = 256
 };
 
@@ -29,17 +29,34 @@ struct header {
 };
 _Static_assert(sizeof(struct header) <= BLOCK_HEADER, "the header fits");
 
+/* Free blocks that one thread keeps. The pool counts them as taken. */
+struct stash {
+    _Alignas(CACHE_LINE) struct header *first;
+    size_t count;
+};
+
+#define STASHES_SIZE (EPOCH_THREADS_MOST * sizeof(struct stash))
+
 struct pool {
     pthread_mutex_t lock;
     struct chunk *chunks, *with_vacancies;
     struct header *ready;
     size_t ready_count, taken_count;
+    struct stash *stashes; /* by thread number */
 };
 
 struct pool *pool_create(void) {
     struct pool *pool = calloc(1, sizeof *pool);
-    if (pool)
-        pthread_mutex_init(&pool->lock, NULL);
+    if (!pool)
+        return NULL;
+    /* These pages are touched only as threads come to use them. */
+    pool->stashes =
+        mmap(NULL, STASHES_SIZE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (pool->stashes == MAP_FAILED) {
+        free(pool);
+        return NULL;
+    }
+    pthread_mutex_init(&pool->lock, NULL);
     return pool;
 }
 
@@ -54,7 +71,10 @@ void pool_destroy(struct pool *pool) {
     if (!pool)
         return;
     epoch_collect();
+    for (size_t i = 0; i < EPOCH_THREADS_MOST; i++)
+        pool->taken_count -= pool->stashes[i].count;
     INVARIANT(pool->taken_count == 0);
+    munmap(pool->stashes, STASHES_SIZE);
     while (pool->chunks) {
         struct chunk *chunk = pool->chunks;
         pool->chunks = chunk->next;
@@ -95,22 +115,47 @@ static struct header *fill_vacancy(struct pool *pool) {
     return header;
 }
 
-char *pool_take(struct pool *pool) {
+/* A stash has room for what its thread disposes of at a time, and a little more. */
+static size_t stash_capacity(void) {
+    return epoch_batch_bytes() / BLOCK_SIZE + 2;
+}
+
+static void push(struct stash *stash, struct header *header) {
+    header->next_ready = stash->first;
+    stash->first = header;
+    stash->count++;
+}
+
+/* Half fills an empty stash, as far as there is memory. */
+static void refill(struct pool *pool, struct stash *stash) {
+    size_t fresh = 0;
     pthread_mutex_lock(&pool->lock);
-    struct header *header = pool->ready;
-    bool reused = header != NULL;
-    if (reused) {
-        pool->ready = header->next_ready;
-        pool->ready_count--;
-    } else {
-        header = fill_vacancy(pool);
+    while (stash->count < stash_capacity() / 2) {
+        struct header *header = pool->ready;
+        if (header) {
+            pool->ready = header->next_ready;
+            pool->ready_count--;
+        } else if ((header = fill_vacancy(pool))) {
+            fresh++;
+        } else {
+            break;
+        }
+        pool->taken_count++;
+        push(stash, header);
     }
-    pool->taken_count += header != NULL;
     pthread_mutex_unlock(&pool->lock);
+    allocator_note_growth(fresh * BLOCK_SIZE);
+}
+
+char *pool_take(struct pool *pool) {
+    struct stash *stash = &pool->stashes[epoch_thread_number()];
+    if (!stash->first)
+        refill(pool, stash);
+    struct header *header = stash->first;
     if (!header)
         return NULL;
-    if (!reused)
-        allocator_note_growth(BLOCK_SIZE);
+    stash->first = header->next_ready;
+    stash->count--;
     ASAN_UNPOISON_MEMORY_REGION(header, BLOCK_SIZE);
     return (char *)header;
 }
@@ -130,6 +175,11 @@ static void give_back(struct retired *retired) {
     struct header *header = CONTAINER_OF(retired, struct header, retired);
     struct pool *pool = header->chunk->pool;
     ASAN_POISON_MEMORY_REGION((char *)header + BLOCK_HEADER, BLOCK_SIZE - BLOCK_HEADER);
+    struct stash *stash = &pool->stashes[epoch_thread_number()];
+    if (stash->count < stash_capacity()) {
+        push(stash, header);
+        return;
+    }
     pthread_mutex_lock(&pool->lock);
     pool->taken_count--;
     if (pool->ready_count < READY_MIN + pool->taken_count / READY_SHARE) {

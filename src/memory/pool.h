@@ -1,6 +1,7 @@
 /* The memory of blocks, shared by all stores. It is cut from 2 MiB chunks on huge pages. A few free
  * blocks are kept ready; the pages of the rest go back to the system, so that memory can pass from
- * blocks to blobs. Any thread may call. */
+ * blocks to blobs. Each thread keeps a few blocks of its own, so that one which fills blocks as
+ * fast as it frees them takes no lock. Any thread may call. */
 #pragma once
 #include "base/common.h"
 

@@ -2,6 +2,8 @@
 
 #include <pthread.h>
 
+#include "memory/epoch.h"
+
 static _Atomic size_t limit = SIZE_MAX;
 static _Atomic size_t bulk_least = SIZE_MAX;
 static _Atomic size_t queue_length;
@@ -17,6 +19,32 @@ static struct list queue = {&queue, &queue};
 static size_t held_by_queue;
 static _Thread_local struct reserve_inbox *own_inbox;
 
+/* What one thread has drawn from each counter ahead of need. Only that thread writes here. */
+struct advance {
+    _Alignas(CACHE_LINE) _Atomic size_t charged, bulk;
+};
+static struct advance advances[EPOCH_THREADS_MOST];
+static _Atomic size_t advance_count;
+static _Thread_local struct advance *own_advance;
+
+/* Returns whether the thread's advance covered that many bytes. */
+static bool spend(_Atomic size_t *advance, size_t bytes) {
+    size_t left = LOAD_RELAXED(advance);
+    if (left < bytes)
+        return false;
+    STORE_RELAXED(advance, left - bytes);
+    return true;
+}
+
+/* Returns whether the thread keeps those bytes as an advance, for its next request. */
+static bool keep(_Atomic size_t *advance, size_t bytes, size_t most) {
+    size_t total = LOAD_RELAXED(advance) + bytes;
+    if (total > most || LOAD_RELAXED(&queue_length))
+        return false;
+    STORE_RELAXED(advance, total);
+    return true;
+}
+
 size_t reserve_limit(void) {
     return LOAD_RELAXED(&limit);
 }
@@ -27,6 +55,14 @@ size_t reserve_largest_claim(void) {
 
 size_t reserve_used(void) {
     return LOAD_RELAXED(&standing) + LOAD_RELAXED(&charged) + LOAD_RELAXED(&bulk);
+}
+
+size_t reserve_used_exactly(void) {
+    size_t advanced = 0;
+    for (size_t i = 0; i < advance_count; i++)
+        advanced += LOAD_RELAXED(&advances[i].charged) + LOAD_RELAXED(&advances[i].bulk);
+    size_t used = reserve_used();
+    return used - min_u64(advanced, used);
 }
 
 bool reserve_is_short(void) {
@@ -103,15 +139,20 @@ void reserve_release_standing(size_t bytes) {
 }
 
 void reserve_charge(size_t bytes) {
-    charged += bytes;
+    if (!own_advance || !spend(&own_advance->charged, bytes))
+        charged += bytes;
 }
 
 void reserve_release(size_t bytes) {
+    if (own_advance && keep(&own_advance->charged, bytes, epoch_batch_bytes() / 4))
+        return;
     charged -= bytes;
     wake_waiters();
 }
 
 bool reserve_take(size_t bytes, struct reserve_claim *claim) {
+    if (own_advance && !LOAD_RELAXED(&queue_length) && spend(&own_advance->bulk, bytes))
+        return true;
     size_t granted = claim && !reserve_is_waiting(claim) ? claim->granted : 0;
     size_t paid = min_u64(bytes, granted);
     if (paid < bytes && (LOAD_RELAXED(&queue_length) || !add_bulk(bytes - paid, 0)))
@@ -122,11 +163,30 @@ bool reserve_take(size_t bytes, struct reserve_claim *claim) {
 }
 
 void reserve_take_anyway(size_t bytes) {
-    bulk += bytes;
+    if (!own_advance || !spend(&own_advance->bulk, bytes))
+        bulk += bytes;
 }
 
 void reserve_give_back(size_t bytes) {
+    if (own_advance && keep(&own_advance->bulk, bytes, epoch_batch_bytes()))
+        return;
     bulk -= bytes;
+    wake_waiters();
+}
+
+void reserve_allow_advances(void) {
+    size_t number = epoch_thread_number();
+    size_t count = advance_count;
+    while (count <= number && !atomic_compare_exchange_weak(&advance_count, &count, number + 1)) {
+    }
+    own_advance = &advances[number];
+}
+
+void reserve_return_advances(void) {
+    if (!own_advance || (!own_advance->charged && !own_advance->bulk))
+        return;
+    charged -= atomic_exchange(&own_advance->charged, 0);
+    bulk -= atomic_exchange(&own_advance->bulk, 0);
     wake_waiters();
 }
 
@@ -134,6 +194,7 @@ void reserve_wait(struct reserve_claim *claim, size_t wanted, size_t held,
                   void (*on_granted)(struct reserve_claim *)) {
     INVARIANT(own_inbox && wanted);
     reserve_end_claim(claim);
+    reserve_return_advances();
     *claim = (struct reserve_claim){
         .inbox = own_inbox, .wanted = wanted, .held = held, .on_granted = on_granted};
     pthread_mutex_lock(&lock);

@@ -24,8 +24,10 @@ void reserve_set_limits(size_t limit, size_t bulk_least);
 size_t reserve_limit(void);
 /* The most that one claim may ask for. */
 size_t reserve_largest_claim(void);
-/* All three kinds together. */
+/* All three kinds together, with the threads' advances. */
 size_t reserve_used(void);
+/* Without those, for statistics. */
+size_t reserve_used_exactly(void);
 /* Whether it is over its limit, or a request is queueing. */
 bool reserve_is_short(void);
 /* How many requests have had to queue so far. */
@@ -73,3 +75,9 @@ struct reserve_inbox {
 /* Each thread that may wait calls this once. */
 void reserve_open_inbox(struct reserve_inbox *inbox, void (*announce)(struct reserve_inbox *));
 void reserve_deliver(struct reserve_inbox *inbox);
+
+/* Lets this thread keep a little of what it releases, as an *advance* on its next requests, so that
+ * most requests write no counter that threads share. It must then return its advances now and then,
+ * and before it ends. */
+void reserve_allow_advances(void);
+void reserve_return_advances(void);

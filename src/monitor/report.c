@@ -103,7 +103,7 @@ static void report_memory(struct report *report) {
     report_number(report, "moves_within_lru", usage.rotations);
     report_number(report, "cleaned_blocks", usage.cleaned_blocks);
     report_number(report, "store_bytes", usage.charged);
-    report_number(report, "buffer_bytes", reserve_used());
+    report_number(report, "buffer_bytes", reserve_used_exactly());
     report_number(report, "purge_records", purges_status(&catalog->purges).records);
     report_number(report, "memory_waits", reserve_waits());
     if (allocator_resident())

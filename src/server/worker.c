@@ -119,6 +119,7 @@ static void on_tick(UNUSED evutil_socket_t descriptor, UNUSED short what, void *
         executor_end(&worker->executor);
     }
     epoch_collect();
+    reserve_return_advances();
 }
 
 static void on_grants(struct message *message) {
@@ -135,6 +136,7 @@ static void *run(void *argument) {
     struct engine *engine = worker->executor.engine;
     counters_row = worker->executor.loader.index + 1;
     pthread_setname_np(pthread_self(), "larder-worker");
+    reserve_allow_advances();
     reserve_open_inbox(&worker->grants, announce_grants);
     worker->ring = engine_config(engine)->io_uring ? ring_open() : NULL;
     engine->monitor.io_uring_workers += worker->ring != NULL;
@@ -149,6 +151,7 @@ static void *run(void *argument) {
     while (tidy(worker)) {
     }
     ring_close(worker->ring);
+    reserve_return_advances();
     return NULL;
 }
 

@@ -105,7 +105,7 @@ enum lookup store_read(const struct probe *probe, int64_t now, bool use, struct 
 }
 
 static _Atomic uint16_t *demand_slot(const struct probe *probe) {
-    return &probe->segment->store->demand[probe->hash % DEMAND_SLOTS];
+    return &probe->segment->demand[probe->hash % DEMAND_SLOTS];
 }
 
 static uint16_t demand_print(const struct probe *probe) {

@@ -14,7 +14,7 @@
 #include "store/store.h"
 #include "store/wheel.h"
 
-enum { DEMAND_SLOTS = 4096 };
+enum { DEMAND_SLOTS = 1024 };
 
 struct store {
     struct segment **segments; /* those beyond the count are NULL, or empty since a merge */
@@ -33,7 +33,6 @@ struct store {
     _Alignas(CACHE_LINE) struct quota bytes;
     struct quota entries;
     _Atomic uint32_t settle_cursor;
-    _Alignas(CACHE_LINE) _Atomic uint16_t demand[DEMAND_SLOTS]; /* fingerprints of recent misses */
     struct write_history history;
     struct shadow shadow;
 };
@@ -61,6 +60,8 @@ struct segment {
     bool uncounted; /* see store_begin_recount */
     struct policy_state policy;
     struct wheel wheel;
+    /* Fingerprints of recent misses, which readers write without the lock. */
+    _Alignas(CACHE_LINE) _Atomic uint16_t demand[DEMAND_SLOTS];
 };
 
 /* NULL if there is no memory. */

@@ -6,9 +6,12 @@
 /* At this size part-filled blocks cost under 2.5%, and rebuilding an index takes a millisecond or
  * two. Under max_items, segments are kept large enough for their policies to see a fair sample. */
 #define SEGMENT_BYTES (8 * MIB)
+#define SEGMENT_BYTES_CROWDED (4 * MIB)
 #define SEGMENT_BYTES_LEAST (512 * KIB)
 #define SEGMENT_BYTES_MOST (4 * GIB)
 enum {
+    SEGMENTS_PER_WORKER = 4,
+    FEW_WORKERS = 4,
     SEGMENT_ENTRIES_LEAST = 4096,
     SEGMENT_ENTRIES_MOST = 1 << 17, /* beyond this, a number that the settings give is exceeded */
 };
@@ -17,6 +20,11 @@ uint32_t segment_count_for(const struct store_settings *settings, uint64_t memor
     uint64_t wanted = memory / SEGMENT_BYTES;
     if (wanted > 16)
         wanted = max_u64(16, wanted / 2);
+    wanted =
+        max_u64(wanted, min_u64(SEGMENTS_PER_WORKER * settings->workers, memory / SEGMENT_BYTES));
+    /* Many workers on a small cache would queue for its locks, so there density gives way. */
+    if (settings->workers > FEW_WORKERS)
+        wanted = max_u64(wanted, min_u64(settings->workers, memory / SEGMENT_BYTES_CROWDED));
     if (settings->max_items)
         wanted = min_u64(wanted, settings->max_items / SEGMENT_ENTRIES_LEAST);
     if (settings->segments)

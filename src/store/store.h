@@ -16,6 +16,7 @@ struct store_settings {
     enum policy policy;
     int64_t min_age;        /* milliseconds for which a client's write is safe from eviction */
     uint64_t segments;      /* a power of two, or 0 for automatic */
+    uint64_t workers;       /* threads that write to it, which the automatic number allows for */
     uint64_t initial_items; /* that the index has room for at the start */
 };
 
