@@ -7,7 +7,6 @@
 
 /* How far ahead of the client postponed reads are made again. */
 #define RESUMED_BYTES_MOST (2 * MIB)
-enum { OVERTAKEN_MOST = 8 };
 
 /* With the waiter and the placeholder that go with it. */
 #define PENDING_CHARGE (sizeof(struct pending_read) + 128)
@@ -97,7 +96,8 @@ static void forget(struct pending_read *pending, bool failed) {
     list_remove(&pending->link);
     pending->session->load_count--;
     pending->session->postponed_count -= pending->postponed;
-    pending->session->overtaken_count -= pending->overtaken;
+    if (pending->overtaken)
+        pending->session->engine->overtaken_reads--;
     request_release(pending->request);
     reserve_release(PENDING_CHARGE);
     free(pending);
@@ -204,15 +204,21 @@ bool waiting_reads_include(const struct session *session, struct text key) {
     return false;
 }
 
+/* Their sizes are not known yet. Even at the largest, they must leave room in the reserve for the
+ * loads that they will wait behind. */
+static bool may_overtake_another(const struct engine *engine) {
+    return engine->overtaken_reads <= reserve_limit() / 8 / engine_config(engine)->max_item_size;
+}
+
 bool waiting_reads_overtake(struct session *session, struct text key) {
     LIST_EACH (node, &session->loads) {
         struct pending_read *pending = pending_of(node);
         if (pending->overtaken || !text_equal(pending->request->key, key))
             continue;
-        if (pending->postponed || (session->overtaken_count >= OVERTAKEN_MOST))
+        if (pending->postponed || !may_overtake_another(session->engine))
             return false;
         pending->overtaken = true;
-        session->overtaken_count++;
+        session->engine->overtaken_reads++;
     }
     return true;
 }

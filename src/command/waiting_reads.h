@@ -7,7 +7,8 @@
  * replies before it are nearly sent. It then usually hits, and is never postponed twice.
  *
  * A read cannot be made again once its own session has written the key, since it would see that
- * later write. It is then *overtaken*, and keeps its value whatever the memory. */
+ * later write. It is then *overtaken*, and keeps its value whatever the memory. Only a few
+ * reads can be overtaken at a time; beyond that, the write waits for the read. */
 #pragma once
 #include "command/session.h"
 
