@@ -2,7 +2,7 @@
 #   FUZZ_SECONDS=600 FUZZ_TARGETS='text core'
 # make fuzz-replay   runs each target once over tests/fuzz/corpus
 # What a run finds goes to build/fuzz. An input that found a fault belongs in the corpus.
-FUZZ_TARGETS ?= text meta binary upstream config snapshot core codec
+FUZZ_TARGETS ?= text meta binary upstream config snapshot core flash codec
 FUZZ_SECONDS ?= 600
 fuzzer_for = build/fuzz/$(if $(filter text meta binary,$(1)),protocol,$(1))-fuzzer
 
@@ -28,7 +28,8 @@ fuzz-replay-%: fuzzers
 	@echo "$*: replayed $$(grep -c '^Executed' build/fuzz/$*-replay.log) inputs"
 
 $(BUILD)/obj/tests/fuzz/%.o: private CPPFLAGS += -Itests/unit
+$(BUILD)/flash-fuzzer: $(BUILD)/obj/tests/unit/flash_model.o
 $(BUILD)/%-fuzzer: $(BUILD)/obj/tests/fuzz/%.o $(BUILD)/obj/tests/unit/model.o \
 		$(BUILD)/obj/tests/unit/validator.o $(BUILD)/obj/tests/fuzz/pool.o $(LIBRARY)
 	@echo "LD $@"
-	@$(LINK) -fsanitize=fuzzer -o $@ $^ $(LIBS)
+	@$(LINK) -fsanitize=fuzzer -o $@ $(filter %.o,$^) $(LIBRARY) $(LIBS)
