@@ -26,11 +26,11 @@ enum {
 /* What a slot holds. An empty one is all zeros. */
 struct sample {
     float units;
-    uint32_t period : 20;
-    uint32_t print : 11;
+    uint32_t period : 16;
+    uint32_t print : 15;
     uint32_t left : 1; /* it has been evicted, or has overstayed the window */
 };
-enum { PERIOD_MASK = (1 << 20) - 1, PRINT_MASK = (1 << 11) - 1 };
+enum { PERIOD_MASK = (1 << 16) - 1, PRINT_MASK = (1 << 15) - 1 };
 _Static_assert(sizeof(struct sample) == sizeof(uint64_t), "a sample is read and written whole");
 
 static struct sample read_slot(const _Atomic uint64_t *slot) {

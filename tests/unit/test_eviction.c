@@ -72,6 +72,70 @@ START_TEST(the_window_grows_when_only_recent_keys_return) {
 }
 END_TEST
 
+/* After other keys have become popular, each new key is looked for at most once, when `lag` more
+ * have been written. Returns the hits among the last 2500 look-ups. */
+static unsigned read_back_late(const char *settings, unsigned lag) {
+    configure(settings);
+    for (unsigned i = 0; i < 10 * 1000; i++)
+        demand_key("once-popular", i % 1000, 10);
+    unsigned hits = 0;
+    for (unsigned number = 0; number < 20000; number++) {
+        demand_key("k", number + lag, 10);
+        if (number % 4 == 0)
+            hits += read_key("k", number) && number >= 10000;
+    }
+    return hits;
+}
+
+START_TEST(misses_that_no_write_follows_take_the_window_as_far_as_lru) {
+    unsigned lag = _i ? 700 : 300;
+    unsigned under_lru = read_back_late("[server]\nmax_items = 1000\npolicy = lru\n", lag);
+    ck_assert_uint_ge(under_lru, 2000);
+    discard_catalog();
+    ck_assert_uint_ge(read_back_late("[server]\nmax_items = 1000\nmin_age = 0\n", lag),
+                      under_lru - 50);
+}
+END_TEST
+
+START_TEST(the_window_shrinks_again_when_a_loop_follows_recent_keys) {
+    configure("[server]\nmax_items = 1000\nmin_age = 0\n");
+    for (unsigned number = 0; number < 20000; number++) {
+        demand_key("k", number + 480, 10);
+        demand_key("k", number, 10);
+    }
+    ck_assert_uint_ge(usage().window_items, 850);
+    unsigned hits = 0;
+    for (unsigned i = 0; i < 60 * 2000; i++)
+        hits += demand_key("loop", i % 2000, 10) && i >= 50 * 2000;
+    ck_assert_uint_ge(hits, 8500);
+}
+END_TEST
+
+START_TEST(misses_of_deleted_or_expired_keys_do_not_grow_the_window) {
+    configure("[server]\nmax_items = 1000\nmin_age = 0\n");
+    for (unsigned i = 0; i < 10 * 1100; i++)
+        demand_key("hot", i % 1100, 10);
+    for (unsigned number = 0; number < 5000; number++) {
+        write_entry("lock", number, 10, (struct entry){.deadline = now + 1});
+        if (_i)
+            delete_key("lock", number);
+        pass_time(number % 5 ? 0 : 2000);
+        now += 2;
+        ck_assert(!read_key("lock", number));
+    }
+    ck_assert_uint_le(usage().window_items, 50);
+}
+END_TEST
+
+START_TEST(large_writes_that_nobody_reads_leave_popular_keys_alone) {
+    configure("[server]\nmemory = 16m\nsegments = 4\n");
+    for (unsigned i = 0; i < 4 * 10000; i++)
+        demand_key("hot", i % 10000, 1000);
+    write_keys("large", 400, 150000);
+    ck_assert_uint_ge(held("hot", 10000), 8800);
+}
+END_TEST
+
 START_TEST(lru_evicts_what_was_used_longest_ago) {
     configure("[server]\nmax_items = 100\npolicy = lru\n");
     write_keys("k", 100, 10);
@@ -191,6 +255,10 @@ void suite_fill(TCase *tests) {
     tcase_add_loop_test(tests, part_of_a_loop_longer_than_the_cache_is_held_where_lru_holds_none, 0,
                         3);
     tcase_add_test(tests, the_window_grows_when_only_recent_keys_return);
+    tcase_add_loop_test(tests, misses_that_no_write_follows_take_the_window_as_far_as_lru, 0, 2);
+    tcase_add_test(tests, the_window_shrinks_again_when_a_loop_follows_recent_keys);
+    tcase_add_loop_test(tests, misses_of_deleted_or_expired_keys_do_not_grow_the_window, 0, 2);
+    tcase_add_test(tests, large_writes_that_nobody_reads_leave_popular_keys_alone);
     tcase_add_test(tests, lru_evicts_what_was_used_longest_ago);
     tcase_add_test(tests, policy_none_refuses_new_keys_when_full_and_still_takes_overwrites);
     tcase_add_loop_test(tests, after_a_change_of_value_size_the_new_working_set_is_held_whole, 0,

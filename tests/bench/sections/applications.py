@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from random import Random
 
-from driver.application import Action, Request, hit_percent
+from driver.application import BATCH, Action, Request, hit_percent
 from driver.results import Metric, Row, Section
 from driver.servers import Shape, running
 from driver.settings import MIB, Settings, progress
@@ -24,6 +24,7 @@ PAGES = 200_000  # over three times what the cache holds
 PAGE_SIZE = 1000
 WARM_UP = 150_000  # look-ups that fill the cache, and are not counted
 ENTRY_OVERHEAD = 50  # a key and a header
+MIXED_SIZES = [30] * 50 + [3000] * 9 + [400_000]
 
 Traffic = Callable[[Random], Iterator[Request]]
 
@@ -120,7 +121,10 @@ def overwrites(random: Random) -> Iterator[Request]:
 
 
 def last_writes(sizes: list[int], random: Random) -> Iterator[Request]:
-    yield from pages(random, WARM_UP)
+    """Every entry of the full cache has been read, so none is an easy victim."""
+    for page in range(WARM_UP // 2):
+        yield Request(Action.FETCH, b"page:%d" % page, PAGE_SIZE)
+        yield Request(Action.READ, b"page:%d" % max(page - BATCH, 0))
     keys: list[bytes] = []
     room = 0.15 * SHAPE.memory * MIB
     for size in itertools.cycle(sizes):
@@ -171,5 +175,5 @@ SECTION = Section("applications", {
     "overwrites": functools.partial(measure_hits, overwrites, WARM_UP, -1),
     "last-writes-100": functools.partial(measure_last_writes, [100]),
     "last-writes-1000": functools.partial(measure_last_writes, [1000]),
-    "last-writes-mixed": functools.partial(measure_last_writes, [30] * 50 + [3000] * 9 + [400_000]),
+    "last-writes-mixed": functools.partial(measure_last_writes, MIXED_SIZES),
 })
