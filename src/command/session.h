@@ -70,8 +70,6 @@ struct session {
     struct list loads; /* reads that are waiting for the loader */
     unsigned load_count;
     unsigned postponed_count; /* of those, the ones that are to be read again (waiting_reads.h) */
-    unsigned
-        overtaken_count;  /* and the ones that cannot be, as a later write has changed the key */
     size_t unsent_loaded; /* its part of the engine's figure */
     bool get_failed;      /* this and the next are about the text get being carried out */
     struct get_group *get_group;
