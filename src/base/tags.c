@@ -54,3 +54,27 @@ bool tag_set_add_packed(struct tag_set *set, struct text packed) {
             return false;
     return true;
 }
+
+char *tags_put_hashes(char *out, struct text packed) {
+    if (!packed.length)
+        return out;
+    out = text_put(out, text_of(" " TAGS_HASHES_FLAG));
+    return tags_are_unknown(packed) ? text_put(out, packed) : text_put_base64(out, packed);
+}
+
+bool tag_set_add_hashes(struct tag_set *set, struct text encoded) {
+    char bytes[TEXT_BASE64_SIZE(sizeof set->hashes)];
+    if (encoded.length > sizeof bytes)
+        return false;
+    struct text packed = {bytes, text_from_base64(bytes, encoded)};
+    return packed.length && packed.length % sizeof(uint64_t) == 0 &&
+           tag_set_add_packed(set, packed);
+}
+
+bool tags_take_flag(struct text *word, const char *flag) {
+    size_t length = strlen(flag);
+    if (!text_starts_with(*word, text_of(flag)))
+        return false;
+    *word = (struct text){word->data + length, word->length - length};
+    return true;
+}

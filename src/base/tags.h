@@ -40,3 +40,23 @@ static inline uint64_t tags_at(struct text packed, size_t index) {
     memcpy(&hash, packed.data + index * sizeof hash, sizeof hash);
     return hash;
 }
+
+/* Stands in place of the packed tags of a value that is not stored, if they cannot be told. */
+#define TAGS_UNKNOWN ((struct text){"?", 1})
+
+static inline bool tags_are_unknown(struct text packed) {
+    return packed.length == 1;
+}
+
+/* Between larders, packed tags travel in base64, and TAGS_UNKNOWN as a question mark, after
+ * TAGS_HASHES_FLAG. A read asks for them with an opaque token, which any memcached accepts. */
+#define TAGS_WANTED_FLAG "Olarder:tags"
+#define TAGS_HASHES_FLAG "Lhashes="
+#define TAGS_HASHES_SIZE(count)                                                                    \
+    (sizeof " " TAGS_HASHES_FLAG + TEXT_BASE64_SIZE((count) * sizeof(uint64_t)))
+/* Writes a space, the flag and the hashes, or nothing if there are none. Returns the end. */
+char *tags_put_hashes(char *out, struct text packed);
+/* Takes what follows the flag. False if it is no list of hashes, or makes too many. */
+bool tag_set_add_hashes(struct tag_set *set, struct text encoded);
+/* Takes the flag off the front of a word, if the word begins with it. */
+bool tags_take_flag(struct text *word, const char *flag);

@@ -39,6 +39,7 @@ struct catalog {
     struct pool *pool;
     struct hash_secret secret;
     bool any_following;
+    uint64_t retagged; /* the last tick before a reload changed which tags keys have */
     struct purges purges;
     struct memory_limits limits;
     struct change_log changes;

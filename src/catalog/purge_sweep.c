@@ -64,3 +64,13 @@ bool purge_sweep_step(struct catalog *catalog, int64_t now) {
         epoch_collect();
     return true;
 }
+
+void purge_sweep_at_once(struct catalog *catalog, int64_t now) {
+    if (catalog->purges.last_tick <= catalog->sweep.covered)
+        return;
+    struct catalog_cursor cursor = {0};
+    epoch_enter();
+    while (catalog_scan(catalog, &cursor, now, keep_entry, NULL))
+        epoch_throttle();
+    epoch_leave();
+}

@@ -12,3 +12,5 @@
 /* Takes one step, and returns whether there is more to do now. For the thread that does the upkeep,
  * inside an epoch. */
 bool purge_sweep_step(struct catalog *catalog, int64_t now);
+/* Removes every purged entry before it returns. Outside an epoch, with no other thread running. */
+void purge_sweep_at_once(struct catalog *catalog, int64_t now);

@@ -205,6 +205,7 @@ bool catalog_configure(struct catalog *catalog, struct config *config, int64_t n
         discard(catalog, &fresh);
         return error_set(error, "out of memory while setting up the caches");
     }
+    validity_prepare_reload(catalog, config, now);
     struct config *previous = catalog->config;
     struct samples samples = {0};
     if (previous) {

@@ -1,6 +1,44 @@
 #include "catalog/validity.h"
 
+#include "catalog/purge_sweep.h"
 #include "config/template.h"
+
+static bool same_setting(const char *a, const char *b) {
+    return a && b ? strcmp(a, b) == 0 : a == b;
+}
+
+/* Whether every key keeps its cache, and that cache its `tags` and `follow`. */
+static bool has_same_rules(const struct config *old, const struct config *config) {
+    if (old->cache_count != config->cache_count)
+        return false;
+    for (size_t i = 0; i < old->cache_count; i++) {
+        const struct cache_config *a = &old->caches[i];
+        const struct cache_config *b = &config->caches[i];
+        if (!same_setting(a->name, b->name) || !same_setting(a->prefix, b->prefix) ||
+            !same_setting(a->pattern, b->pattern) || !same_setting(a->tags, b->tags) ||
+            !same_setting(a->follow, b->follow))
+            return false;
+    }
+    return true;
+}
+
+static bool has_any_rule(const struct config *config) {
+    for (size_t i = 0; i < config->cache_count; i++)
+        if (config->caches[i].tags || config->caches[i].follow)
+            return true;
+    return false;
+}
+
+/* Earlier purges must be judged by the rules of their time. Otherwise an entry would come back when
+ * its key loses a tag, or be lost when it gains one. */
+void validity_prepare_reload(struct catalog *catalog, const struct config *config, int64_t now) {
+    const struct config *old = catalog->config;
+    if (!old || has_same_rules(old, config) || !(has_any_rule(old) || has_any_rule(config)))
+        return;
+    if (has_any_rule(old))
+        purge_sweep_at_once(catalog, now);
+    catalog->retagged = catalog->purges.last_tick;
+}
 
 void validity_configure(struct catalog *catalog) {
     catalog->any_following = false;
@@ -51,12 +89,13 @@ static bool any_purged(const struct purges *purges, const struct cache *cache, s
     return false;
 }
 
-static bool any_key_tag_purged(const struct purges *purges, const struct cache *cache,
+static bool any_key_tag_purged(const struct catalog *catalog, const struct cache *cache,
                                const struct entry *entry) {
     struct tag_set set;
     set.count = 0;
     validity_add_key_tags(&set, cache, entry->key);
-    return any_purged(purges, cache, tag_set_packed(&set), entry->stamp);
+    uint64_t since = max_u64(entry->stamp, catalog->retagged);
+    return any_purged(&catalog->purges, cache, tag_set_packed(&set), since);
 }
 
 /* The first moment at which a cache that follows can no longer vouch for the entry. */
@@ -90,10 +129,13 @@ bool validity_check(void *context, struct entry *entry, int64_t now) {
         return true;
     if (any_purged(&catalog->purges, cache, entry->tags, entry->stamp))
         return false;
-    return !cache->config->tags || !any_key_tag_purged(&catalog->purges, cache, entry);
+    return !cache->config->tags || !any_key_tag_purged(catalog, cache, entry);
 }
 
 bool validity_check_arrival(struct catalog *catalog, const struct entry *entry, int64_t now) {
+    /* It began before a purge, and under rules that are gone. */
+    if (entry->stamp < catalog->retagged)
+        return false;
     struct entry checked = *entry;
     if (!validity_check(catalog, &checked, now) || checked.cutoff != entry->cutoff)
         return false;

@@ -17,6 +17,8 @@ static inline bool validity_needs_stamp(const struct cache *cache) {
     return cache->config->tags || cache->config->follow;
 }
 
+/* Before the caches are configured anew. No other thread may be running. */
+void validity_prepare_reload(struct catalog *catalog, const struct config *config, int64_t now);
 /* After the caches have been configured. No other thread may be running. */
 void validity_configure(struct catalog *catalog);
 

@@ -46,35 +46,45 @@ static void inherit_tags(struct plan *plan, const struct facts *facts) {
     plan->entry.tags = facts->old->tags;
     /* A write-through makes it the upstream's value, and is stamped when it begins. */
     plan->inherits_stamp = !facts->cache->config->write_through;
-    plan->entry.stamp = facts->old->stamp;
 }
 
 /* Adds the request's tags to any that are inherited. False if that makes too many. */
 static bool add_tags(struct plan *plan, const struct facts *facts) {
     struct tag_set *set = &facts->executor->tags;
     set->count = 0;
-    if (!tag_set_add_packed(set, plan->entry.tags) ||
-        !tag_set_add_list(set, request_tags(facts->request), ','))
+    if (!tag_set_add_packed(set, plan->entry.tags) || !request_add_tags(facts->request, set))
         return false;
     plan->entry.tags = tag_set_packed(set);
     return true;
 }
 
+/* With the old stamp, an append would fall to an earlier purge of a tag that it brings. It may have
+ * its own if the old value is still valid after that was taken. Not in a cache that follows, where
+ * a stamp also says how long the value is trusted. */
+static bool may_renew_stamp(const struct facts *facts) {
+    if (!(facts->request->options & WITH_TAGS) || facts->cache->config->follow)
+        return false;
+    struct entry old = *facts->old;
+    return validity_check(facts->executor->engine->catalog, &old, facts->now);
+}
+
 static void give_stamp(struct plan *plan, const struct facts *facts) {
-    struct entry *entry = &plan->entry;
-    if (plan->inherits_stamp && (entry->stamp || validity_needs_stamp(facts->cache))) {
-        entry->stamp = max_u64(entry->stamp, 1);
-        return;
+    uint64_t stamp = facts->request->stamp;
+    if (!stamp)
+        stamp = purges_stamp(&facts->executor->engine->catalog->purges, facts->now);
+    if (plan->inherits_stamp && !may_renew_stamp(facts)) {
+        plan->entry.stamp = max_u64(facts->old->stamp, 1);
+    } else {
+        plan->entry.stamp = stamp;
+        plan->began_earlier = facts->request->stamp != 0;
     }
-    plan->began_earlier = facts->request->stamp != 0;
-    entry->stamp = plan->began_earlier
-                       ? facts->request->stamp
-                       : purges_stamp(&facts->executor->engine->catalog->purges, facts->now);
 }
 
 /* Plans to write `plan->entry`, whose value and deadline are set, as a new version. */
 static void put_new(struct plan *plan, const struct facts *facts, bool reaches_upstream) {
-    if (UNLIKELY(facts->request->options & WITH_TAGS) && !add_tags(plan, facts)) {
+    const struct request *request = facts->request;
+    bool brings_tags = UNLIKELY(request->options & WITH_TAGS) && request->operation == OP_STORE;
+    if (brings_tags && !add_tags(plan, facts)) {
         decline(plan, STATUS_NOT_STORED);
         return;
     }

@@ -2,6 +2,7 @@
 
 #include "command/key_update.h"
 #include "command/observe.h"
+#include "command/shown_tags.h"
 #include "command/waiting_reads.h"
 
 static void count_read(const struct cache *cache, const struct request *request, bool hit) {
@@ -11,7 +12,8 @@ static void count_read(const struct cache *cache, const struct request *request,
         cache_count(cache, hit ? COUNT_GET_HITS : COUNT_GET_MISSES);
 }
 
-static void miss(struct session *session, struct step *step, enum lookup lookup) {
+/* `tags` are those of a remembered "not found". */
+static void miss(struct session *session, struct step *step, enum lookup lookup, struct text tags) {
     struct cache *cache = step->cache;
     struct result result = {.status = STATUS_NOT_FOUND};
     count_read(cache, &step->request, false);
@@ -23,7 +25,7 @@ static void miss(struct session *session, struct step *step, enum lookup lookup)
         !(step->request.options & (WITH_PEEK | WITH_VIVIFY)))
         waiting_reads_add(session, step);
     else
-        protocol_reply(&session->output, &step->request, &result);
+        shown_tags_reply(session->executor, &session->output, &step->request, &result, tags);
 }
 
 static void hit(struct session *session, struct step *step, const struct entry *entry,
@@ -32,7 +34,10 @@ static void hit(struct session *session, struct step *step, const struct entry *
     struct executor *executor = session->executor;
     count_read(step->cache, request, true);
     observe(session, step->probe.hash, request, result);
-    protocol_reply(&session->output, request, result);
+    if (UNLIKELY(request->options & WITH_TAGS))
+        shown_tags_reply(executor, &session->output, request, result, entry->tags);
+    else
+        protocol_reply(&session->output, request, result);
     if (UNLIKELY(step->cache->source) && !(request->options & (WITH_PEEK | WITH_VIVIFY)) &&
         loader_refresh_due(step->cache, entry, executor->now))
         loader_refresh(&executor->loader, step->cache, &step->probe, executor->now, false);
@@ -51,7 +56,7 @@ static void read_and_change(struct session *session, struct step *step, const st
     if (plan.result.status == STATUS_OK)
         hit(session, step, &plan.entry, &plan.result);
     else
-        miss(session, step, LOOKUP_MISSING);
+        miss(session, step, LOOKUP_MISSING, (struct text){0});
     epoch_throttle();
 }
 
@@ -69,7 +74,7 @@ void read_execute(struct session *session, struct step *step) {
         plan_describe(&result, session->executor, &entry);
         hit(session, step, &entry, &result);
     } else {
-        miss(session, step, lookup);
+        miss(session, step, lookup, lookup == LOOKUP_FOUND ? entry.tags : (struct text){0});
     }
     if (request->options & WITH_END)
         waiting_reads_end_get(session);

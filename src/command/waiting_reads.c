@@ -4,6 +4,7 @@
 
 #include "command/key_update.h"
 #include "command/observe.h"
+#include "command/shown_tags.h"
 
 /* How far ahead of the client postponed reads are made again. */
 #define RESUMED_BYTES_MOST (2 * MIB)
@@ -59,7 +60,10 @@ static bool answer_load(struct executor *executor, struct output *output,
         if (request->options & WITH_TOUCH)
             touch_loaded(executor, request, entry, &result);
     }
-    protocol_reply(output, request, &result);
+    /* A miss that only means "not yet" or "failed" must not be remembered by a larder further on.
+     */
+    bool settled = entry && (status == LOAD_FOUND || status == LOAD_NOT_FOUND);
+    shown_tags_reply(executor, output, request, &result, settled ? entry->tags : TAGS_UNKNOWN);
     return failed;
 }
 
@@ -161,7 +165,7 @@ static void read_again(struct pending_read *pending) {
     struct executor *executor = pending->session->executor;
     struct cache *cache = catalog_route(executor->engine->catalog, pending->request->key);
     struct probe probe = store_probe(cache->store, pending->request->key);
-    struct entry entry;
+    struct entry entry = {0};
     enum load_status status = LOAD_NOT_FOUND;
     if (plan_visible(store_read(&probe, executor->now, false, &entry), &entry))
         status = LOAD_FOUND;

@@ -2,7 +2,9 @@
 
 #include <stdlib.h>
 
+#include "catalog/validity.h"
 #include "command/key_update.h"
+#include "command/shown_tags.h"
 #include "command/waiting_reads.h"
 #include "command/write.h"
 #include "loader/source.h"
@@ -20,7 +22,8 @@ struct write_through {
     int64_t give_up_at_us;
     bool started, done;
     struct plan plan;
-    char *tags; /* the planned entry's */
+    char *tags; /* the planned entry's, and after them those that the upstream gets */
+    struct text sent_tags;
 };
 
 static void destroy(struct write_through *write) {
@@ -37,11 +40,20 @@ static struct probe locate(struct write_through *write) {
     return store_probe(write->cache->store, write->request->key);
 }
 
+/* Applies the cache's settings, which a reload may have changed since the plan was made. */
+static void update_plan(struct write_through *write) {
+    cache_set_lifetimes(write->cache, &write->plan.entry, write->executor->now);
+    if (validity_needs_stamp(write->cache)) {
+        write->plan.entry.stamp = write->request->stamp;
+        write->plan.began_earlier = true;
+    }
+}
+
 /* Inside an epoch. `request` is NULL if the plan has been made. */
 static void finish(struct write_through *write, const struct request *request) {
     struct probe probe = locate(write);
     if (!request && write->plan.action == PLAN_PUT && write->plan.kind == PUT_WRITE)
-        cache_set_lifetimes(write->cache, &write->plan.entry, write->executor->now);
+        update_plan(write);
     write->plan.writer = plan_writer_of(write->request);
     plan_carry_out(&write->plan, write->executor, write->session, write->cache, &probe, request);
     /* The change that a notice told of meanwhile may have reached the upstream after this one. */
@@ -98,13 +110,20 @@ static bool hold_value(struct plan *plan) {
 
 /* And so must its tags. */
 static bool hold_tags(struct write_through *write) {
-    struct text *tags = &write->plan.entry.tags;
-    if (write->plan.action != PLAN_PUT || !tags->length)
+    if (write->plan.action != PLAN_PUT)
         return true;
-    write->tags = malloc(tags->length);
+    struct text *own = &write->plan.entry.tags;
+    struct tag_set set;
+    struct text sent = shown_tags(&set, write->cache, write->request->key, *own);
+    if (!sent.length)
+        return true;
+    write->tags = malloc(own->length + sent.length);
     if (!write->tags)
         return false;
-    tags->data = memcpy(write->tags, tags->data, tags->length);
+    if (own->length)
+        own->data = memcpy(write->tags, own->data, own->length);
+    sent.data = memcpy(write->tags + own->length, sent.data, sent.length);
+    write->sent_tags = sent;
     return true;
 }
 
@@ -119,6 +138,7 @@ static void send_upstream(struct write_through *write) {
         request->operation = UPSTREAM_WRITE;
         request->value = entry->value.blob;
         request->flags = entry->flags;
+        request->tags = write->sent_tags;
         request->writer = write->cache->writer;
         if (entry->deadline != CLOCK_NEVER)
             request->ttl = max_i64(entry->deadline - write->executor->now, 1);

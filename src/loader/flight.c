@@ -1,6 +1,7 @@
 /* A flight from its start to its last waiter's answer. */
 #include <stdlib.h>
 
+#include "base/tags.h"
 #include "loader/flight_table.h"
 #include "memory/reserve.h"
 
@@ -24,7 +25,8 @@ static void release(struct flight *flight) {
     if (atomic_fetch_sub(&flight->references, 1) != 1)
         return;
     value_release(&flight->entry.value);
-    reserve_release(FLIGHT_CHARGE);
+    reserve_release(FLIGHT_CHARGE + (flight->tags ? flight->entry.tags.length : 0));
+    free(flight->tags);
     free(flight);
 }
 
@@ -153,7 +155,8 @@ static bool hold_stand_in(const struct waiter *waiter, struct entry *entry) {
                 may_stand_in(cache, entry, now) && value_hold(&entry->value);
     epoch_leave();
     entry->key = key;
-    entry->validator = entry->tags = (struct text){0};
+    entry->validator = (struct text){0};
+    entry->tags = TAGS_UNKNOWN;
     return held;
 }
 

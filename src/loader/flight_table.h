@@ -26,8 +26,8 @@ struct flight {
     bool refreshes; /* it did not begin with a miss */
     bool awaited;   /* a client has asked for it; also guarded */
     bool stale;     /* the outcome is an expired value standing in */
-    bool
-        outdated; /* a purge has overtaken it, so it answers only those who asked before it began */
+    /* A purge has overtaken it, so it answers only those who asked before it began. */
+    bool outdated;
     uint64_t stamp; /* when it began */
     struct stripe *stripe;
     _Atomic unsigned references; /* the call's, and each waiter's */
@@ -36,6 +36,7 @@ struct flight {
     int64_t started_us;
     enum load_status status;
     struct entry entry; /* the value that a 304 would confirm, and then the outcome */
+    char *tags;         /* a copy of the outcome's */
     char bytes[];       /* the key, and the validator that was sent */
 };
 

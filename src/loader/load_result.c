@@ -1,4 +1,6 @@
 /* What an upstream's reply does to the store, and what the waiters are told. */
+#include <stdlib.h>
+
 #include "catalog/validity.h"
 #include "loader/flight_table.h"
 
@@ -61,15 +63,18 @@ static bool check_tags(struct flight *flight, const struct upstream_reply *reply
                        const struct entry *confirmed, int64_t now) {
     struct catalog *catalog = flight->call.worker->loader->catalog;
     struct entry *entry = &flight->entry;
-    bool inherits = reply->status == UPSTREAM_NOT_MODIFIED && !reply->tags.length;
-    bool unknown = reply->tags_unreadable || (inherits && !confirmed);
+    bool is_304 = reply->status == UPSTREAM_NOT_MODIFIED;
+    /* If the entry has gone, so have its tags, and a purge of one of them may be why. */
+    bool unknown = reply->tags_unreadable || (is_304 && !confirmed);
     entry->key = flight->call.request.key;
-    entry->tags = inherits && confirmed ? confirmed->tags : reply->tags;
+    entry->tags = is_304 && confirmed && !reply->tags.length ? confirmed->tags : reply->tags;
     entry->stamp = flight->stamp;
     flight->outdated = !validity_check_arrival(catalog, entry, now) ||
                        (unknown && catalog->purges.last_tick > flight->stamp);
     if (!entry->tags.length && !validity_needs_stamp(catalog_route(catalog, entry->key)))
         entry->stamp = 0;
+    if (unknown)
+        entry->tags = TAGS_UNKNOWN;
     return !flight->outdated && !unknown;
 }
 
@@ -202,12 +207,35 @@ static bool refresh_finds_change(const struct flight *flight, const struct upstr
            !text_equal(value_bytes(&old->value), value_bytes(&fresh->value));
 }
 
+/* The waiters hear after the reply and the epoch have ended, and a larder among them wants tags. */
+static void hold_tags(struct flight *flight) {
+    struct text *tags = &flight->entry.tags;
+    if (!tags_count(*tags))
+        return;
+    flight->tags = malloc(tags->length);
+    if (!flight->tags) {
+        *tags = TAGS_UNKNOWN;
+        return;
+    }
+    reserve_charge(tags->length);
+    tags->data = memcpy(flight->tags, tags->data, tags->length);
+}
+
+static void log_unreadable_tags(const struct flight *flight) {
+    struct source *source = flight->call.source;
+    log_limited(&source->log_limit,
+                "[cache %s] a loaded value is not kept: it may have %d tags, and " TAG_RULE,
+                source->settings->name, TAGS_MAX);
+}
+
 void load_result_apply(struct flight *flight, const struct upstream_reply *reply) {
     struct key_update update = {.cache = flight->call.source->cache,
                                 .config = flight->call.worker->loader->catalog->config,
                                 .now = clock_now()};
     bool has_stand_in = false;
     read_reply(flight, reply, update.now);
+    if (reply->tags_unreadable && reply->ttl != 0)
+        log_unreadable_tags(flight);
     if (list_empty(&flight->link)) {
         flight->entry.cas = 0;
         if (flight->status != LOAD_FAILED)
@@ -233,5 +261,6 @@ void load_result_apply(struct flight *flight, const struct upstream_reply *reply
     if (flight->status == LOAD_FOUND && !flight->entry.cas)
         flight->entry.cas = flight->call.worker->loader->unstored_cas++;
     flight->entry.key = flight->call.request.key;
-    flight->entry.validator = flight->entry.tags = (struct text){0};
+    flight->entry.validator = (struct text){0};
+    hold_tags(flight);
 }

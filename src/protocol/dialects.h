@@ -33,7 +33,8 @@ bool meta_parse(struct line *line);
 void text_reply(struct output *output, const struct request *request, const struct result *result);
 /* The line for a status that text and meta report alike, or NULL. */
 const char *text_error_line(const struct request *request, enum status status);
-void meta_reply(struct output *output, const struct request *request, const struct result *result);
+void meta_reply(struct output *output, const struct request *request, const struct result *result,
+                struct text tags);
 void binary_reply(struct output *output, const struct request *request,
                   const struct result *result);
 void binary_stat(struct output *output, const struct request *request, struct text name,

@@ -20,19 +20,30 @@ static const uint16_t option_of[128] = {
     ['R'] = WITH_RECACHE, ['T'] = WITH_TOUCH,
 };
 
-static const char *read_tags(struct request *request, struct text list) {
+/* Checks the L flag of a store, which holds tags, hashes of tags, or something to be ignored. */
+static const char *read_tags(struct request *request, struct text word) {
     struct tag_set set;
     set.count = 0;
-    request->options |= WITH_TAGS;
-    if (tag_set_add_list(&set, list, ','))
-        return NULL;
-    return set.count == TAGS_MAX ? "CLIENT_ERROR more than 256 tags" : "CLIENT_ERROR " TAG_RULE;
+    if (tags_take_flag(&word, REQUEST_TAGS_FLAG)) {
+        if (!tag_set_add_list(&set, word, ','))
+            return set.count == TAGS_MAX ? "CLIENT_ERROR more than 256 tags"
+                                         : "CLIENT_ERROR " TAG_RULE;
+    } else if (tags_take_flag(&word, TAGS_HASHES_FLAG)) {
+        if (text_equal(word, TAGS_UNKNOWN))
+            return "SERVER_ERROR the value has too many tags to be written through";
+        if (!tag_set_add_hashes(&set, word))
+            return BAD_TOKEN;
+    }
+    if (set.count)
+        request->options |= WITH_TAGS;
+    return NULL;
 }
 
 /* Returns the error line, or NULL. */
-static const char *read_flag(struct flags *flags, char letter, struct text token) {
+static const char *read_flag(struct flags *flags, struct text word) {
     struct request *request = flags->request;
-    struct text tags = text_of(&REQUEST_TAGS_FLAG[1]);
+    char letter = word.data[0];
+    struct text token = {word.data + 1, word.length - 1};
     switch (letter) {
     case 'N':
         return number_as_lifetime(token, &request->vivify_exptime) ? NULL : BAD_TOKEN;
@@ -64,14 +75,13 @@ static const char *read_flag(struct flags *flags, char letter, struct text token
         return NULL;
     case 'O':
         flags->long_opaque = token.length >= OPAQUE_MAX;
+        if (request->operation == OP_GET && text_is(word, TAGS_WANTED_FLAG))
+            request->options |= WITH_TAGS;
         return NULL;
     case 'L':
         if (text_is(token, "peek"))
             request->options |= WITH_PEEK;
-        if (request->operation == OP_STORE && text_starts_with(token, tags))
-            return read_tags(request,
-                             (struct text){token.data + tags.length, token.length - tags.length});
-        return NULL;
+        return request->operation == OP_STORE ? read_tags(request, word) : NULL;
     default:
         return letter && strchr("bcfhklqstuvxIP", letter) ? NULL : "CLIENT_ERROR invalid flag";
     }
@@ -88,8 +98,7 @@ static const char *read_flags(struct flags *flags, struct text words, size_t cou
             return "CLIENT_ERROR duplicate flag";
         flags->seen[letter] = true;
         flags->request->options |= option_of[letter];
-        const char *error =
-            read_flag(flags, (char)letter, (struct text){word.data + 1, word.length - 1});
+        const char *error = read_flag(flags, word);
         if (error)
             return error;
     }

@@ -1,7 +1,7 @@
 /* Replies to meta commands, whose flags come back in the order in which they were asked for. */
 #include "protocol/dialects.h"
 
-enum { REPLY_LINE_MAX = 640 };
+enum { REPLY_LINE_MAX = 640 /* without tags */ };
 
 static char *put_number(char *at, const char *label, uint64_t number) {
     return text_put_u64(text_put(at, text_of(label)), number);
@@ -98,8 +98,13 @@ static bool sends_value(const struct request *request, const struct result *resu
     return request->operation == OP_ARITHMETIC || (request->operation == OP_GET && !client_has_it);
 }
 
+__attribute__((noinline)) static void write_tags(struct output *output, struct text tags) {
+    char flag[TAGS_HASHES_SIZE(TAGS_MAX)];
+    output_write(output, (struct text){flag, (size_t)(tags_put_hashes(flag, tags) - flag)});
+}
+
 static void reply_for_key(struct output *output, const struct request *request,
-                          const struct result *result) {
+                          const struct result *result, struct text tags) {
     char digits[TEXT_U64_MAX];
     struct text value = result->value;
     if (request->operation == OP_ARITHMETIC)
@@ -114,6 +119,11 @@ static void reply_for_key(struct output *output, const struct request *request,
                         : text_put(at, text_of(status_code(request, result->status)));
         at = put_flags(at, request, result);
     }
+    if (UNLIKELY(tags.length)) {
+        output_write(output, (struct text){line, (size_t)(at - line)});
+        write_tags(output, tags);
+        at = line;
+    }
     output_write(output, (struct text){line, (size_t)(text_put(at, text_of("\r\n")) - line)});
     if (!with_value)
         return;
@@ -121,7 +131,8 @@ static void reply_for_key(struct output *output, const struct request *request,
     output_line(output, "");
 }
 
-void meta_reply(struct output *output, const struct request *request, const struct result *result) {
+void meta_reply(struct output *output, const struct request *request, const struct result *result,
+                struct text tags) {
     const char *error = request->operation == OP_INVALID ? request->words.data
                                                          : text_error_line(request, result->status);
     enum status unsaid = request->operation == OP_GET ? STATUS_NOT_FOUND : STATUS_OK;
@@ -131,5 +142,5 @@ void meta_reply(struct output *output, const struct request *request, const stru
         output_line(output, "MN");
     else if (!(request->options & WITH_QUIET) || result->status != unsaid ||
              request->operation == OP_INSPECT)
-        reply_for_key(output, request, result);
+        reply_for_key(output, request, result, tags);
 }

@@ -37,9 +37,14 @@ void protocol_reply(struct output *output, const struct request *request,
     if (request->dialect == DIALECT_TEXT)
         text_reply(output, request, result);
     else if (request->dialect == DIALECT_META)
-        meta_reply(output, request, result);
+        meta_reply(output, request, result, (struct text){0});
     else
         binary_reply(output, request, result);
+}
+
+void protocol_reply_with_tags(struct output *output, const struct request *request,
+                              const struct result *result, struct text tags) {
+    meta_reply(output, request, result, tags);
 }
 
 void protocol_reply_status(struct output *output, const struct request *request,

@@ -6,6 +6,7 @@
 #include "protocol/request.h"
 
 #define PROTOCOL_LINE_MAX 2048
+#define PROTOCOL_TAGGED_LINE_MAX (PROTOCOL_LINE_MAX + TAGS_MAX * (TAG_LENGTH_MAX + 1))
 #define PROTOCOL_GET_LINE_DEFAULT (4 * MIB)
 /* A longer body is left to the caller, who can read it straight into its final place. */
 #define PROTOCOL_BODY_BUFFERED 4095
@@ -47,6 +48,9 @@ void protocol_skip_body(struct parser *parser, const struct request *request);
  * closed by protocol_end_get, which is where it reports any failure. */
 void protocol_reply(struct output *output, const struct request *request,
                     const struct result *result);
+/* For a get WITH_TAGS. They are packed, or TAGS_UNKNOWN. */
+void protocol_reply_with_tags(struct output *output, const struct request *request,
+                              const struct result *result, struct text tags);
 void protocol_reply_status(struct output *output, const struct request *request,
                            enum status status);
 void protocol_end_get(struct output *output, bool failed);

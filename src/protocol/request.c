@@ -12,14 +12,15 @@ bool request_discards_old_value(const struct request *request) {
     return request->dialect == DIALECT_META || request->mode == MODE_SET;
 }
 
-struct text request_tags(const struct request *request) {
-    struct text flag = text_of(REQUEST_TAGS_FLAG);
+bool request_add_tags(const struct request *request, struct tag_set *set) {
     struct text words = request->words;
-    struct text word;
-    do
-        word = text_next_word(&words);
-    while (!text_starts_with(word, flag));
-    return (struct text){word.data + flag.length, word.length - flag.length};
+    for (struct text word; (word = text_next_word(&words)).length;) {
+        if (tags_take_flag(&word, REQUEST_TAGS_FLAG))
+            return tag_set_add_list(set, word, ',');
+        if (tags_take_flag(&word, TAGS_HASHES_FLAG))
+            return tag_set_add_hashes(set, word);
+    }
+    return true;
 }
 
 static size_t held_size(const struct request *request) {

@@ -1,7 +1,7 @@
 /* A request and its result, the same whichever protocol they travel in. */
 #pragma once
 #include "base/clock.h"
-#include "base/text.h"
+#include "base/tags.h"
 #include "memory/blob.h"
 
 enum dialect { DIALECT_TEXT, DIALECT_META, DIALECT_BINARY };
@@ -48,7 +48,7 @@ enum request_option {
     WITH_CLOSE = 1 << 15,        /* of OP_INVALID: the stream cannot be followed any further */
     WITH_KEY = 1 << 16,          /* binary: reply with the key */
     WITH_TOUCH_FIRST = 1 << 17,  /* `recache` is compared with the lifetime that `exptime` gives */
-    WITH_TAGS = 1 << 18,         /* see request_tags */
+    WITH_TAGS = 1 << 18,         /* a store has tags (request_add_tags), or a get wants them */
 };
 
 enum status {
@@ -87,8 +87,8 @@ struct request {
 };
 
 #define REQUEST_TAGS_FLAG "Ltags="
-/* The list of tags that a request WITH_TAGS has among its words, separated by commas. */
-struct text request_tags(const struct request *request);
+/* Adds the tags that a store WITH_TAGS has among its words. False if that makes too many. */
+bool request_add_tags(const struct request *request, struct tag_set *set);
 /* Whether a store that is refused removes the key's old value, as it does in memcached. */
 bool request_discards_old_value(const struct request *request);
 

@@ -295,10 +295,19 @@ static void refuse_long_get(struct line *line, uint64_t limit) {
     hang_up(line, line->key_buffer);
 }
 
+/* Whether a line over PROTOCOL_LINE_MAX is an ms whose list of tags begins within that limit. */
+static bool is_tagged_store(struct text input) {
+    struct text flag = text_of(" " REQUEST_TAGS_FLAG);
+    return text_starts_with(input, text_of("ms ")) &&
+           memmem(input.data, PROTOCOL_LINE_MAX, flag.data, flag.length);
+}
+
 /* Returns whether a line of this size is too long, in which case the request says so. */
 static bool refuses_length(const struct parser *parser, struct text input, size_t size,
                            struct line *line) {
     if (LIKELY(size <= PROTOCOL_LINE_MAX))
+        return false;
+    if (size <= PROTOCOL_TAGGED_LINE_MAX && !parser->locked && is_tagged_store(input))
         return false;
     const struct command *command = take_command(&input);
     bool is_get = command && command->parse == parse_get && !parser->locked;

@@ -4,9 +4,10 @@
 #pragma once
 #include <event2/buffer.h>
 
+#include "upstream/tag_lists.h"
 #include "upstream/url.h"
 
-enum { DECODER_LINE_MAX = 1024 };
+enum { DECODER_LINE_MAX = 1024 + TAGS_HASHES_SIZE(TAGS_MAX) };
 
 /* What the URL says. */
 struct endpoint {
@@ -45,6 +46,7 @@ struct decoder {
     size_t line_length;
     char line[DECODER_LINE_MAX];
     char cause[160];
+    struct tag_list tags;
 };
 
 struct dialect {

@@ -177,12 +177,26 @@ static void read_last_modified(struct http_head *head, struct text value) {
     set_field(&head->last_modified, value);
 }
 
+static void read_tag_words(struct http_head *head, struct text value) {
+    tag_list_read_words(&head->tags, value);
+}
+
+static void read_cache_tag(struct http_head *head, struct text value) {
+    tag_list_read_commas(&head->tags, value);
+}
+
+static void read_cache_groups(struct http_head *head, struct text value) {
+    tag_list_read_strings(&head->tags, value);
+}
+
 static const struct {
     const char *name;
     void (*read)(struct http_head *head, struct text value);
 } fields[] = {
     {"age", read_age},
     {"cache-control", read_cache_control},
+    {"cache-groups", read_cache_groups},
+    {"cache-tag", read_cache_tag},
     {"content-encoding", read_content_encoding},
     {"content-length", read_content_length},
     {"date", read_date},
@@ -190,8 +204,10 @@ static const struct {
     {"expires", read_expires},
     {"last-modified", read_last_modified},
     {"retry-after", read_retry_after},
+    {"surrogate-key", read_tag_words},
     {"transfer-encoding", read_transfer_encoding},
     {"vary", read_vary},
+    {"xkey", read_tag_words},
 };
 
 static void read_pending(struct http_head *head) {

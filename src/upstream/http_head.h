@@ -1,7 +1,7 @@
 /* Reads the head of an HTTP reply: its status line and the header fields that matter to a cache.
  * http_caching.h says what they mean. No I/O and no libcurl. */
 #pragma once
-#include "upstream/upstream.h"
+#include "upstream/tag_lists.h"
 
 #define HTTP_ABSENT (-1)
 
@@ -31,6 +31,7 @@ struct http_head {
     int64_t retry_delay, retry_date; /* the two forms of Retry-After */
     bool has_etag;                   /* even one that `etag` cannot hold */
     struct http_field etag, last_modified;
+    struct tag_list tags;
 
     /* A field may continue on the next line, so its value waits here until another line begins. */
     struct {

@@ -136,10 +136,12 @@ const char *http_transfer_begin(struct http_transfer *transfer, struct upstream_
     transfer->ttl = UPSTREAM_NO_TTL;
     transfer->stale_limit = HTTP_NO_STALE_LIMIT;
     transfer->remark = "";
+    tag_list_clear(&transfer->tags);
     return begin_exchange(transfer);
 }
 
-/* A value lives no longer than any reply on the way to it allows. */
+/* A value lives no longer than any reply on the way to it allows, and goes with a purge of any
+ * of them. */
 static void tighten_lifetime(struct http_transfer *transfer) {
     int64_t ttl = http_ttl(&transfer->head, clock_wall(), clock_now() - transfer->began);
     if (transfer->ttl == UPSTREAM_NO_TTL)
@@ -147,6 +149,7 @@ static void tighten_lifetime(struct http_transfer *transfer) {
     else if (ttl != UPSTREAM_NO_TTL)
         transfer->ttl = min_i64(transfer->ttl, ttl);
     transfer->stale_limit = min_i64(transfer->stale_limit, http_stale_limit(&transfer->head));
+    tag_list_merge(&transfer->tags, &transfer->head.tags);
 }
 
 static bool follow_redirect(struct http_transfer *transfer) {
@@ -244,6 +247,7 @@ static struct upstream_reply load_reply(struct http_transfer *transfer,
                                         enum upstream_status status) {
     tighten_lifetime(transfer);
     struct upstream_reply reply = reply_of(status, NULL);
+    tag_list_give(&transfer->tags, &reply);
     reply.ttl = transfer->ttl;
     reply.stale_limit = transfer->stale_limit;
     reply.has_stale_limit = transfer->stale_limit != HTTP_NO_STALE_LIMIT;

@@ -20,6 +20,7 @@ struct http_transfer {
     char *redirected_url;
     uint64_t redirects;
     int64_t ttl, stale_limit; /* the strictest of the redirects' and the last reply's */
+    struct tag_list tags;     /* of all those replies */
     const char *remark;       /* why a redirect was not followed, or empty */
 
     /* About the exchange. */

@@ -2,7 +2,9 @@
  *
  * The first meta read of a value that `md key I` has marked as stale wins a *lease*: that reader is
  * told to recompute the value, and all others are told that somebody is doing so. No flag declines
- * a lease, and larder recomputes nothing, so it hands the lease back by marking the value again. */
+ * a lease, and larder recomputes nothing, so it hands the lease back by marking the value again.
+ *
+ * Tags travel in flags that a larder understands and a memcached ignores: see base/tags.h. */
 #include <strings.h>
 
 #include "base/clock.h"
@@ -13,6 +15,9 @@
 
 /* memcached reads a longer TTL as a date. */
 enum { DEFAULT_PORT = 11211, RELATIVE_TTL_MAX = 30 * 24 * 60 * 60 };
+
+/* memcached hangs up on a line over 2,048 bytes, and this many hashes leave room for the rest. */
+enum { TAGS_SENT_MOST = 150 };
 
 /* A server without -Y would store the login as a value, so it is first asked if it wants one. */
 enum stage { STAGE_ASK, STAGE_LOG_IN, STAGE_READY };
@@ -71,19 +76,23 @@ static uint64_t expiry_of(int64_t ttl) {
 
 static char *put_arguments(char *end, const struct upstream_request *request) {
     if (request->operation == UPSTREAM_LOAD)
-        return stpcpy(end, " v f t c");
+        return stpcpy(end, " v f t c " TAGS_WANTED_FLAG);
     if (request->operation == UPSTREAM_DELETE)
         return end;
     end = text_put_u64(stpcpy(end, " "), request->value->length);
     end = text_put_u64(stpcpy(end, " F"), request->flags);
     if (request->writer)
         end = notice_put_id(stpcpy(end, " O" NOTICE_WRITER_MARK), request->writer);
-    return text_put_u64(stpcpy(end, " T"), expiry_of(request->ttl));
+    end = text_put_u64(stpcpy(end, " T"), expiry_of(request->ttl));
+    /* A larder refuses unknown tags, since no purge would reach its copy. */
+    bool fit = tags_count(request->tags) <= TAGS_SENT_MOST;
+    return tags_put_hashes(end, fit ? request->tags : TAGS_UNKNOWN);
 }
 
 /* A command's line, as it is being built. */
 struct command {
-    char line[KEY_MAX + 3 * TEXT_U64_MAX + NOTICE_ID_DIGITS + 48];
+    char
+        line[KEY_MAX + 3 * TEXT_U64_MAX + NOTICE_ID_DIGITS + 48 + TAGS_HASHES_SIZE(TAGS_SENT_MOST)];
     char *end;
     bool base64;
 };
@@ -144,6 +153,23 @@ static bool parse_ttl(struct text text, int64_t *ttl) {
     return true;
 }
 
+static void read_tags(struct decoder *decoder, struct text word) {
+    if (!tags_take_flag(&word, TAGS_HASHES_FLAG))
+        return;
+    tag_list_clear(&decoder->tags);
+    tag_list_read_hashes(&decoder->tags, word);
+    tag_list_give(&decoder->tags, &decoder->reply);
+}
+
+static enum decoded absence_line(struct decoder *decoder, struct text rest) {
+    for (struct text word; (word = text_next_word(&rest)).length;)
+        read_tags(decoder, word);
+    /* The far larder does not know that the key is absent, so that is not to be remembered. */
+    if (decoder->reply.tags_unreadable)
+        decoder->reply.ttl = 0;
+    return decoder_finish(decoder, UPSTREAM_NOT_FOUND);
+}
+
 /* W, X and Z mark a stale value or a stand-in, which someone is about to replace. */
 static enum decoded value_line(struct decoder *decoder, struct text rest) {
     struct upstream_reply *reply = &decoder->reply;
@@ -159,6 +185,8 @@ static enum decoded value_line(struct decoder *decoder, struct text rest) {
             valid = parse_ttl(argument, &reply->ttl);
         else if (flag == 'c')
             valid = text_to_u64(argument, &decoder->cas);
+        else
+            read_tags(decoder, word);
         decoder->won_lease |= flag == 'W';
         provisional |= flag == 'W' || flag == 'X' || flag == 'Z';
     }
@@ -166,6 +194,12 @@ static enum decoded value_line(struct decoder *decoder, struct text rest) {
         return decoder_give_up(decoder, CAUSE_RUBBISH);
     if (provisional)
         reply->ttl = 0;
+    /* This reply waits for the lease to be returned, and later ones overwrite the decoder's tags.
+     */
+    if (decoder->won_lease && reply->tags.length) {
+        reply->tags = (struct text){0};
+        reply->tags_unreadable = true;
+    }
     return decoder_expect_value(decoder, length, 0);
 }
 
@@ -208,7 +242,7 @@ static enum decoded reply_line(struct decoder *decoder, enum upstream_operation 
     if (operation == UPSTREAM_LOAD && text_is(code, "VA"))
         return value_line(decoder, rest);
     if (operation == UPSTREAM_LOAD && text_is(code, "EN"))
-        return decoder_finish(decoder, UPSTREAM_NOT_FOUND);
+        return absence_line(decoder, rest);
     if ((operation != UPSTREAM_LOAD && text_is(code, "HD")) ||
         (operation == UPSTREAM_DELETE && text_is(code, "NF")))
         return decoder_finish(decoder, UPSTREAM_OK);

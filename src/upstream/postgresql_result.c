@@ -51,7 +51,7 @@ struct upstream_reply result_of_error(const PGresult *result, enum upstream_oper
 
 /* What is not a number gives no lifetime that can be trusted, so the value is not kept. */
 static int64_t read_ttl(const PGresult *result, int column) {
-    if (column >= libpq.nfields(result) || libpq.getisnull(result, 0, column))
+    if (!column || libpq.getisnull(result, 0, column))
         return UPSTREAM_NO_TTL;
     char *end = NULL;
     double seconds = strtod(libpq.getvalue(result, 0, column), &end);
@@ -116,14 +116,22 @@ static struct upstream_reply read_plain_row(const PGresult *result,
         while (value.length && value.data[value.length - 1] == ' ')
             value.length--;
     }
-    struct upstream_reply reply = found(value, read_ttl(result, 1), request, max_load_size);
+    struct upstream_reply reply =
+        found(value, read_ttl(result, statement_ttl_column(result)), request, max_load_size);
     libpq.freemem(decoded);
     return reply;
 }
 
+static void read_tags(const PGresult *result, int column, struct tag_list *tags) {
+    tag_list_clear(tags);
+    if (column && !libpq.getisnull(result, 0, column))
+        tag_list_read_array(tags, field_of(result, column));
+}
+
 struct upstream_reply result_of_statement(const PGresult *result, const struct statement *statement,
                                           const struct upstream_request *request,
-                                          uint64_t max_load_size, struct error *error) {
+                                          uint64_t max_load_size, struct tag_list *tags,
+                                          struct error *error) {
     ExecStatusType status = libpq.resultStatus(result);
     if (status != PGRES_TUPLES_OK && status != PGRES_COMMAND_OK)
         return result_of_error(result, request->operation, error);
@@ -134,8 +142,13 @@ struct upstream_reply result_of_statement(const PGresult *result, const struct s
         return reply_of(UPSTREAM_OK, NULL);
     if (libpq.ntuples(result) == 0)
         return reply_of(UPSTREAM_NOT_FOUND, NULL);
-    if (statement->wrapper)
-        return read_wrapped_row(result, request, max_load_size);
-    return read_plain_row(result, request, max_load_size);
+    struct upstream_reply reply = statement->wrapper
+                                      ? read_wrapped_row(result, request, max_load_size)
+                                      : read_plain_row(result, request, max_load_size);
+    if (reply.status < UPSTREAM_REFUSED) {
+        read_tags(result, statement->wrapper ? WRAPPER_TAGS : statement_tags_column(result), tags);
+        tag_list_give(tags, &reply);
+    }
+    return reply;
 }
 #endif

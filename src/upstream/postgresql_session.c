@@ -59,6 +59,7 @@ struct session {
     /* Of the first request under way. */
     enum step step;
     struct upstream_reply reply;
+    struct tag_list tags;
     struct error error;
 
     size_t buffered; /* the most that libpq has had to hold */
@@ -232,9 +233,9 @@ static void take_result(struct session *session, PGresult *result) {
         take_description(session, request, result);
         return;
     } else if (session->step == STEP_EXECUTE) {
-        conclude(session,
-                 result_of_statement(result, &session->statements[request->operation], request,
-                                     config_of(session)->max_load_size, &session->error));
+        conclude(session, result_of_statement(result, &session->statements[request->operation],
+                                              request, config_of(session)->max_load_size,
+                                              &session->tags, &session->error));
     } else if (session->step != STEP_SYNC) {
         session->step++;
     }

@@ -5,10 +5,13 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "base/tags.h"
 #include "upstream/postgresql_sql.h"
 #include "upstream/postgresql_statement.h"
 
 enum { PARAMETERS_MAX = 2 };
+/* As text, a tag may have quotes, a comma, and a backslash before each byte. */
+enum { TAGS_TEXT_MAX = TAGS_MAX * (2 * TAG_LENGTH_MAX + 4) };
 enum { FORMAT_TEXT, FORMAT_BINARY };
 
 const char *statement_source(const struct cache_config *config, enum upstream_operation operation) {
@@ -56,20 +59,39 @@ static bool is_string_type(Oid type) {
     return type == TYPE_BYTEA || type == TYPE_TEXT || type == TYPE_VARCHAR;
 }
 
-/* SQL that turns the query's second column, c1, into seconds. */
-static const char *ttl_expression(const PGresult *description) {
-    if (libpq.nfields(description) < 2)
-        return "NULL";
-    switch (libpq.ftype(description, 1)) {
-    case TYPE_INTERVAL:
-        return "extract(epoch FROM c1)";
-    case TYPE_DATE:
-    case TYPE_TIMESTAMP:
-    case TYPE_TIMESTAMPTZ:
-        return "extract(epoch FROM c1::timestamptz) - extract(epoch FROM now())";
-    default:
-        return "c1";
-    }
+int statement_tags_column(const PGresult *description) {
+    for (int i = 1; i < libpq.nfields(description); i++)
+        if (strcmp(libpq.fname(description, i), "tags") == 0)
+            return i;
+    return 0;
+}
+
+int statement_ttl_column(const PGresult *description) {
+    int column = statement_tags_column(description) == 1 ? 2 : 1;
+    return column < libpq.nfields(description) ? column : 0;
+}
+
+/* Writes SQL that turns the query's TTL into seconds. */
+static void put_ttl_expression(FILE *out, const PGresult *description) {
+    int column = statement_ttl_column(description);
+    Oid type = libpq.ftype(description, column);
+    if (!column)
+        fputs("NULL", out);
+    else if (type == TYPE_INTERVAL)
+        fprintf(out, "extract(epoch FROM c%d)", column);
+    else if (type == TYPE_DATE || type == TYPE_TIMESTAMP || type == TYPE_TIMESTAMPTZ)
+        fprintf(out, "extract(epoch FROM c%d::timestamptz) - extract(epoch FROM now())", column);
+    else
+        fprintf(out, "c%d", column);
+}
+
+/* A longer array is cut off, which makes it unreadable. */
+static void put_tags_expression(FILE *out, const PGresult *description) {
+    int column = statement_tags_column(description);
+    if (column)
+        fprintf(out, "left(c%d::text, %d)", column, TAGS_TEXT_MAX);
+    else
+        fputs("NULL::text", out);
 }
 
 /* libpq buffers every row whole, so it is the server that must keep to one row and to the limit.
@@ -87,11 +109,14 @@ static char *wrap_query(struct text query, const PGresult *description, uint64_t
     fprintf(out,
             ") AS (\n%.*s\n) "
             "SELECT CASE WHEN octet_length(value) <= %" PRIu64 " THEN value END, "
-            "octet_length(value) > %" PRIu64 ", left(ttl, 64) "
-            "FROM (SELECT c0%s AS value, (%s)::text AS ttl FROM found LIMIT 1) AS first_row",
+            "octet_length(value) > %" PRIu64 ", left(ttl, 64), tags "
+            "FROM (SELECT c0%s AS value, (",
             (int)query.length, query.data, limit, limit,
-            is_string_type(libpq.ftype(description, 0)) ? "" : "::text",
-            ttl_expression(description));
+            is_string_type(libpq.ftype(description, 0)) ? "" : "::text");
+    put_ttl_expression(out, description);
+    fputs(")::text AS ttl, ", out);
+    put_tags_expression(out, description);
+    fputs(" AS tags FROM found LIMIT 1) AS first_row", out);
     bool failed = ferror(out);
     if (fclose(out) == 0 && !failed)
         return sql;

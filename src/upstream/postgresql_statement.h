@@ -16,8 +16,9 @@ enum {
     TYPE_INTERVAL = 1186,
 };
 
-/* The columns of a wrapper's one row, which comes in binary format. The TTL is seconds, as text. */
-enum { WRAPPER_VALUE, WRAPPER_TOO_LARGE, WRAPPER_TTL, WRAPPER_COLUMNS };
+/* The columns of a wrapper's one row, which comes in binary format. The TTL is seconds, as text,
+ * and the tags are an array, as text. */
+enum { WRAPPER_VALUE, WRAPPER_TOO_LARGE, WRAPPER_TTL, WRAPPER_TAGS, WRAPPER_COLUMNS };
 
 /* Starts zeroed, which is "not described". */
 struct statement {
@@ -32,6 +33,11 @@ struct statement {
 const char *statement_source(const struct cache_config *config, enum upstream_operation operation);
 const char *statement_setting(enum upstream_operation operation);
 bool statement_check_settings(const struct cache_config *config, struct error *error);
+
+/* Where a load's query has these, or 0 if it has none. The value is column 0, the tags are a later
+ * one with that name, and the TTL is the first of the rest. */
+int statement_tags_column(const PGresult *description);
+int statement_ttl_column(const PGresult *description);
 
 /* Whether the statement was built from a description with the same types and columns. */
 bool statement_matches(const struct statement *statement, const PGresult *description);

@@ -65,10 +65,11 @@ struct upstream_request {
     /* The cache's, which the key matches. NULL gives {key} and {id} alone. */
     const struct pattern *pattern;
     struct text validator; /* from an earlier reply, or empty */
-    struct blob *value;    /* value, flags and ttl are for writes */
+    struct blob *value;    /* value, flags, tags and ttl are for writes */
     uint32_t flags;
-    int64_t ttl;     /* milliseconds above 0, or UPSTREAM_NO_TTL */
-    uint64_t writer; /* of a write, for a larder's notice of it (catalog/notice.h); or 0 */
+    struct text tags; /* packed, or TAGS_UNKNOWN (base/tags.h) */
+    int64_t ttl;      /* milliseconds above 0, or UPSTREAM_NO_TTL */
+    uint64_t writer;  /* of a write, for a larder's notice of it (catalog/notice.h); or 0 */
     struct reserve_claim *claim; /* for blob_create and blob_resize; may be NULL */
     /* Called once, from the event loop and never from inside submit or cancel. It may submit and
      * cancel other requests and free this one, but does not close the client. */
