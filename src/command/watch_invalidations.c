@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "config/scan.h"
+#include "loader/follower.h"
 
 /* After sending, a stream waits this long for further changes, so that they travel together and
  * writers seldom have to wake it. */
@@ -13,8 +14,8 @@ struct invalidations {
     struct change_reader reader;
     struct session *session; /* NULL once it has closed */
     bool asleep;             /* until the reader's alarm has been delivered */
-    /* The heartbeats that were asked for are sent when the reader has reached this position. */
-    uint64_t heartbeats_owed, heartbeats_due_at;
+    uint64_t heartbeats_owed;
+    uint64_t heartbeats_due_at; /* the position that the reader must reach first; 0 until known */
     char prefix[TEXT_PERCENT_SIZE(KEY_MAX)]; /* encoded, as keys are in the log */
 };
 
@@ -55,6 +56,20 @@ static size_t send_changes(struct invalidations *stream, struct session *session
     return lines.length;
 }
 
+/* Returns whether there is more to do for the heartbeats at once. */
+static bool send_heartbeat(struct invalidations *stream, struct session *session) {
+    if (!stream->heartbeats_due_at) {
+        if (!followers_have_reported(session->engine->catalog, session->executor->now))
+            return false;
+        stream->heartbeats_due_at = change_log_end(log_of(session));
+    }
+    if (stream->reader.position >= stream->heartbeats_due_at) {
+        send_line(session, stream->reader.position, text_of("heartbeat"));
+        stream->heartbeats_owed--;
+    }
+    return stream->heartbeats_owed > 0;
+}
+
 static enum job_state step(struct job *job, struct session *session) {
     struct invalidations *stream = CONTAINER_OF(job, struct invalidations, job);
     const char *objection = objection_to_watching(engine_config(session->engine));
@@ -64,15 +79,12 @@ static enum job_state step(struct job *job, struct session *session) {
         return JOB_DONE;
     }
     size_t taken = send_changes(stream, session);
-    if (stream->heartbeats_owed && stream->reader.position >= stream->heartbeats_due_at) {
-        send_line(session, stream->reader.position, text_of("heartbeat"));
-        stream->heartbeats_owed--;
-    }
-    if (stream->heartbeats_owed || taken > READ_BYTES - NOTICE_LINE_MAX)
+    bool busy = stream->heartbeats_owed && send_heartbeat(stream, session);
+    if (busy || taken > READ_BYTES - NOTICE_LINE_MAX)
         return JOB_BUSY;
     if (!taken && !stream->asleep)
         stream->asleep = change_log_sleep(log_of(session), &stream->reader);
-    if (!stream->asleep)
+    if (!stream->asleep || stream->heartbeats_owed)
         session_wake_after(session, GATHER_MILLISECONDS);
     return JOB_WAITING;
 }
@@ -82,7 +94,7 @@ static void take_input(struct job *job, struct session *session, struct text inp
     struct invalidations *stream = CONTAINER_OF(job, struct invalidations, job);
     for (size_t i = 0; i < input.length; i++)
         stream->heartbeats_owed += input.data[i] == '\n';
-    stream->heartbeats_due_at = change_log_end(log_of(session));
+    stream->heartbeats_due_at = 0;
     session_wake_after(session, 0);
 }
 

@@ -35,6 +35,7 @@ struct follower {
     uint64_t source;  /* the id of the larder that was last followed, or 0 */
     int64_t asked_at; /* for the heartbeat that is awaited, or 0 */
     int64_t started_at;
+    _Atomic int64_t warned_at; /* when this larder's followers were last told that it is cut off */
     int64_t retry_delay;
     bool has_complained; /* the log's last word is of a failure */
     struct log_limit log_limit;
@@ -166,9 +167,12 @@ static void on_step(UNUSED evutil_socket_t socket, UNUSED short events, void *co
 static void on_beat(UNUSED evutil_socket_t socket, UNUSED short events, void *context) {
     struct follower *follower = context;
     int64_t interval = min_i64(timeout_of(follower) / BEATS_PER_TIMEOUT, BEAT_INTERVAL_MAX);
-    int64_t trust_left = timeout_of(follower) - silence_of(follower, clock_now());
-    if (trust_left <= 0)
+    int64_t now = clock_now();
+    int64_t trust_left = timeout_of(follower) - silence_of(follower, now);
+    if (trust_left <= 0) {
         invalidator_cut_off(&follower->invalidator, follower->source);
+        follower->warned_at = now;
+    }
     set_timer(follower->beat_timer, trust_left > 0 ? min_i64(interval, trust_left) : interval);
     if (follower->state != SUBSCRIBED || follower->asked_at)
         return;
@@ -300,6 +304,16 @@ void followers_stop(struct loader *loader) {
     for (size_t i = 0; i < loader->catalog->cache_count; i++)
         if (loader->catalog->caches[i]->follower)
             destroy(loader->catalog->caches[i]->follower);
+}
+
+bool followers_have_reported(const struct catalog *catalog, int64_t now) {
+    for (size_t i = 0; catalog->any_following && i < catalog->routes.count; i++) {
+        const struct follower *follower = catalog->routes.caches[i]->follower;
+        if (follower && silence_of(follower, now) >= timeout_of(follower) &&
+            now - follower->warned_at >= timeout_of(follower) / 2)
+            return false;
+    }
+    return true;
 }
 
 struct follower_status follower_status(struct follower *follower, int64_t now) {

@@ -18,6 +18,10 @@ bool followers_configure(struct loader *loader, struct event_base *base, struct 
 /* With the workers stopped. */
 void followers_stop(struct loader *loader);
 
+/* Whether every cache that is cut off has lately said so in the change log. Until then, this larder
+ * must give its own followers no heartbeat. Any thread. */
+bool followers_have_reported(const struct catalog *catalog, int64_t now);
+
 struct follower_status {
     const char *source; /* its kind */
     bool following;     /* subscribed, and heard from within follow_timeout */
