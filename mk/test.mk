@@ -33,7 +33,8 @@ test-fallbacks:
 
 # The core needs no library but xxHash's header, so it can be cross-compiled and emulated.
 ARM64_SOURCES := tests/arm64/main.c tests/unit/model.c tests/unit/validator.c \
-	$(addprefix src/base/,clock.c hash.c log.c text.c) $(wildcard src/memory/*.c src/store/*.c)
+	$(addprefix src/base/,clock.c hash.c log.c text.c) $(wildcard src/memory/*.c src/store/*.c) \
+	$(addprefix src/codec/,charged.c dictionary.c frame.c)
 test-arm64:
 	@mkdir -p build/arm64
 	aarch64-linux-gnu-gcc -std=gnu11 -O2 -static -pthread $(WARNINGS) -Werror -D_GNU_SOURCE \

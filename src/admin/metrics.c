@@ -88,6 +88,18 @@ static void write_caches(struct body *body, const struct catalog *catalog) {
     }
 }
 
+static void write_compression_ratios(struct body *body, const struct catalog *catalog) {
+    describe(body, "compression_ratio", "gauge",
+             "What the compressed entries would take if plain, over what they take");
+    for (size_t i = 0; i < catalog->routes.count; i++) {
+        const struct cache *cache = catalog->routes.caches[i];
+        uint64_t bytes = counters_since_start(&cache->counters, COUNT_COMPRESSED_BYTES);
+        uint64_t saved = counters_since_start(&cache->counters, COUNT_COMPRESSION_SAVED);
+        body_print(body, "larder_compression_ratio{cache=\"%s\"} %.2f\n", cache->name,
+                   cache_compression_ratio(bytes, saved));
+    }
+}
+
 static void write_upstreams(struct body *body, const struct catalog *catalog) {
     static const struct counter_info gauges[] = {
         {"breaker_open", COUNTER_GAUGE, "1 from when the circuit breaker opens until it closes"},
@@ -144,6 +156,7 @@ void metrics_write(struct body *body, struct monitor *monitor) {
     const struct catalog *catalog = monitor->catalog;
     write_server(body, monitor);
     write_caches(body, catalog);
+    write_compression_ratios(body, catalog);
     write_upstreams(body, catalog);
     write_followers(body, catalog);
     describe(body, "load_duration_seconds", "histogram", "How long loads and refreshes took");

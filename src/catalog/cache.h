@@ -36,6 +36,23 @@
     X(EXPIRED_UNFETCHED, "expired_unfetched", TOTAL, "Entries that expired unread")                \
     X(EVICTED_UNFETCHED, "evicted_unfetched", TOTAL, "Entries evicted unread")                     \
     X(EVICTED_NONZERO, "evicted_nonzero", TOTAL, "Entries evicted that had a lifetime")            \
+    X(COMPRESSED_ITEMS, "compressed_items", GAUGE, "Entries in memory that are compressed")        \
+    X(COMPRESSED_BYTES, "compressed_bytes", GAUGE, "Bytes that those entries take")                \
+    X(COMPRESSION_SAVED, "compression_saved_bytes", GAUGE,                                         \
+      "Bytes more that they would take if plain")                                                  \
+    X(DICTIONARIES, "dictionaries", GAUGE, "Compression dictionaries in use")                      \
+    X(COMPRESSION_INPUT, "compression_input_bytes", TOTAL,                                         \
+      "Bytes of new values that it tried to compress")                                             \
+    X(COMPRESSION_OUTPUT, "compression_output_bytes", TOTAL,                                       \
+      "Bytes that those values were stored in")                                                    \
+    X(COMPRESSION_POSTPONED, "compression_postponed_bytes", TOTAL,                                 \
+      "Bytes left to be compressed in the background")                                             \
+    X(COMPRESSION_PASSES, "compression_passes", TOTAL, "Background passes that have ended")        \
+    X(COMPRESS_TIME_US, "compress_time_us", TOTAL, "Microseconds that compressing took")           \
+    X(EXPANSIONS, "expansions", TOTAL, "Compressed values expanded for a request")                 \
+    X(EXPAND_TIME_US, "expand_time_us", TOTAL, "Microseconds that those expansions took")          \
+    X(TRAININGS, "trainings", TOTAL, "Attempts to learn better dictionaries")                      \
+    X(TRAINING_TIME_US, "training_time_us", TOTAL, "Microseconds that those attempts took")        \
     X(LOAD_SUCCESS, "load_success", TOTAL, "Loads and refreshes that gave a value")                \
     X(LOAD_NOT_FOUND, "load_not_found", TOTAL, "Loads and refreshes that found nothing")           \
     X(LOAD_FAILURE, "load_failure", TOTAL, "Loads and refreshes that failed")                      \
@@ -69,12 +86,14 @@ extern const struct counter_info cache_counter_info[CACHE_COUNTER_NAMES];
 extern const int64_t cache_load_time_bounds[LOAD_TIME_BUCKETS];
 
 struct follower;
+struct cache_compression;
 struct source;
 
 struct cache {
     struct store *store; /* NULL once it has left the configuration, like the next two */
     const struct cache_config *config;
-    struct source *source; /* the loader's, if there is an upstream */
+    struct source *source;                 /* the loader's, if there is an upstream */
+    struct cache_compression *compression; /* NULL unless that setting is on */
     struct counters counters;
     struct text prefix;   /* this and the next are routing.c's, and unused with a pattern */
     struct cache *parent; /* the cache with the longest prefix that begins this one's */
@@ -96,6 +115,14 @@ static inline void cache_count(const struct cache *cache, enum cache_counter whi
     counters_add(&cache->counters, which, 1);
 }
 
+/* Adds the time since `started`, which clock_microseconds gave. */
+void cache_count_time(const struct cache *cache, enum cache_counter which, int64_t started);
+/* For a new value that compression was tried on. */
+void cache_count_compression(const struct cache *cache, size_t plain_length, size_t stored_length);
+/* Takes the two gauges, of one cache or of all. 1 if nothing is compressed. */
+static inline double cache_compression_ratio(uint64_t compressed_bytes, uint64_t saved_bytes) {
+    return compressed_bytes ? 1 + (double)saved_bytes / (double)compressed_bytes : 1;
+}
 void cache_count_load_time(const struct cache *cache, int64_t microseconds);
 /* Interpolated within a bucket, since the last reset; 0 if there has been no load. */
 uint64_t cache_load_time_percentile(const struct cache *cache, unsigned percent);

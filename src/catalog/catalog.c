@@ -4,12 +4,24 @@
 
 #include "memory/pool.h"
 
+static void release_dictionary(UNUSED void *context, const struct entry *entry,
+                               UNUSED enum entry_change change) {
+    if (entry->value.dictionary != VALUE_PLAIN)
+        dictionary_release(entry->value.dictionary);
+}
+
+void catalog_destroy_store(struct store *store) {
+    store_destroy_telling(store, (struct store_observer){.changed = release_dictionary});
+}
+
 void catalog_destroy(struct catalog *catalog) {
     if (!catalog)
         return;
+    compression_pass_end(&catalog->compression_upkeep.pass);
     for (size_t i = 0; i < catalog->store_count; i++)
-        store_destroy(catalog->stores[i].store);
+        catalog_destroy_store(catalog->stores[i].store);
     for (size_t i = 0; i < catalog->cache_count; i++) {
+        compression_switch_off(catalog->caches[i]);
         counters_destroy(&catalog->caches[i]->counters);
         free(catalog->caches[i]);
     }
@@ -28,6 +40,10 @@ void catalog_destroy(struct catalog *catalog) {
 void catalog_flush(struct catalog *catalog, int64_t now) {
     for (size_t i = 0; i < catalog->store_count; i++)
         store_flush(catalog->stores[i].store, now);
+    /* Dictionaries and samples hold pieces of the values too. */
+    for (size_t i = 0; i < catalog->cache_count; i++)
+        if (catalog->caches[i]->compression)
+            codec_forget(catalog->caches[i]->compression->codec);
 }
 
 struct store_usage catalog_usage(struct catalog *catalog, int64_t now) {

@@ -5,6 +5,7 @@
  * therefore read it freely. */
 #pragma once
 #include "catalog/change_log.h"
+#include "catalog/compression_pass.h"
 #include "catalog/memory_limits.h"
 #include "catalog/purges.h"
 #include "catalog/routing.h"
@@ -25,6 +26,19 @@ struct purge_sweep {
     struct retired retired;
 };
 
+/* The state of compression_upkeep.c. */
+struct compression_upkeep {
+    const struct cache *learner; /* NULL while there is no lesson */
+    struct sampling sampling;
+    int64_t await_writes_until;
+    struct codec_history before_lesson;
+
+    struct compression_pass pass;
+    size_t turn;     /* the cache that is first in line for a lesson or a pass */
+    int64_t cool_at; /* when hot keys lose their places, or 0 */
+    int64_t review_at_us;
+};
+
 struct catalog {
     struct routes routes;
     struct config *config;
@@ -42,6 +56,7 @@ struct catalog {
     uint64_t retagged; /* the last tick before a reload changed which tags keys have */
     struct purges purges;
     struct memory_limits limits;
+    struct compression compression;
     struct change_log changes;
 
     /* Where the upkeep goes on. */
@@ -49,9 +64,12 @@ struct catalog {
     uint32_t next_segment;
     bool recounting;
     struct purge_sweep sweep;
+    struct compression_upkeep compression_upkeep;
 };
 
 void catalog_destroy(struct catalog *catalog);
+/* For one of its stores, whose entries may hold references to dictionaries. */
+void catalog_destroy_store(struct store *store);
 
 static inline struct cache *catalog_route(const struct catalog *catalog, struct text key) {
     return routes_find(&catalog->routes, key);

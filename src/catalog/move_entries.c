@@ -30,6 +30,8 @@ static bool pick_leaver(void *context, const struct entry *entry) {
         return false;
     if (entry->value.blob)
         blob_retain(entry->value.blob);
+    if (entry->value.dictionary != VALUE_PLAIN)
+        dictionary_retain(entry->value.dictionary);
     INVARIANT(batch->count < STORE_SCAN_MOST);
     batch->entries[batch->count++] = *entry;
     return true;
@@ -98,7 +100,7 @@ static void move_from(struct move *move, const struct managed_store *from, bool 
         for (struct entry *entry = batch->entries; entry < batch->entries + batch->count; entry++) {
             use_up(vacancy, entry);
             place(move, entry, from->config->policy == CONFIG_POLICY_NONE);
-            blob_release(entry->value.blob);
+            value_release(&entry->value);
         }
         /* Each segment gives up its holes and its index before the next is moved. */
         while (cursor.segment != segment && store_maintain(from->store, segment, move->now))

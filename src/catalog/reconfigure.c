@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "catalog/compression_upkeep.h"
 #include "catalog/move_entries.h"
 #include "catalog/validity.h"
 #include "memory/pool.h"
@@ -104,7 +105,7 @@ static bool in_use(const struct catalog *catalog, const struct managed_store *ma
 static void discard(const struct catalog *catalog, struct arrangement *arrangement) {
     for (size_t i = 0; i < arrangement->store_count; i++)
         if (!in_use(catalog, &arrangement->stores[i]))
-            store_destroy(arrangement->stores[i].store);
+            catalog_destroy_store(arrangement->stores[i].store);
     free(arrangement->stores);
     free(arrangement->caches);
 }
@@ -239,6 +240,7 @@ bool catalog_configure(struct catalog *catalog, struct config *config, int64_t n
         memory_limits_configure(&catalog->limits, config, memory, catalog->stores,
                                 catalog->store_count, now);
     }
+    compression_configure(catalog);
     discard(catalog, &old);
     take_first_steps(catalog, now);
     config_release(previous);

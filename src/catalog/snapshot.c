@@ -3,13 +3,20 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "base/log.h"
 #include "base/tags.h"
 
 #define MAGIC "LARDSNAP"
 #define NO_TIME INT64_MAX
 #define VALUE_MAX GIB
 enum { PROGRESS_EVERY = 4096, PIECE = 65536 };
-enum { SAVED_FETCHED = 1, SAVED_STALE = 2, SAVED_LEASED = 4, SAVED_STAMPED = 8 };
+enum {
+    SAVED_FETCHED = 1,
+    SAVED_STALE = 2,
+    SAVED_LEASED = 4,
+    SAVED_STAMPED = 8,
+    SAVED_COMPRESSED = 16
+};
 
 /* These are the file's own layouts; item.c makes sure that the machine is little-endian. Times are
  * milliseconds after the save, and so negative for the past. */
@@ -36,6 +43,14 @@ struct __attribute__((packed)) stamp_record {
     uint16_t tag_count;
 };
 
+/* Follows the key of a record that has SAVED_COMPRESSED, whose value is then a frame
+ * (codec/frame.h). The first record to use a dictionary has that dictionary's content after this.
+ */
+struct __attribute__((packed)) compression_record {
+    uint16_t dictionary;
+    uint32_t plain_length, content_length;
+};
+
 /* The stream, with a checksum of all that has passed. */
 struct channel {
     XXH3_state_t checksum;
@@ -46,6 +61,7 @@ struct channel {
     int64_t saved_at; /* on today's clock */
     uint32_t version;
     struct tag_set tags;
+    bool has_dictionary[DICTIONARY_NUMBERS]; /* it has been written, or restored with a reference */
     char piece[PIECE];
 };
 
@@ -89,6 +105,17 @@ static bool write_stamp(struct channel *channel, const struct entry *entry) {
            put(channel, entry->tags.data, entry->tags.length);
 }
 
+static bool write_compression(struct channel *channel, const struct value *value) {
+    if (value->dictionary == VALUE_PLAIN)
+        return true;
+    struct text content = dictionary_content(value->dictionary);
+    if (channel->has_dictionary[value->dictionary])
+        content.length = 0;
+    channel->has_dictionary[value->dictionary] = true;
+    struct compression_record record = {value->dictionary, value->length, (uint32_t)content.length};
+    return put(channel, &record, sizeof record) && put(channel, content.data, content.length);
+}
+
 static bool write_entry(void *context, const struct entry *entry) {
     struct channel *channel = context;
     if (entry->owner || entry->marks & ENTRY_ABSENT || entry_end(entry) <= channel->saved_at)
@@ -97,9 +124,10 @@ static bool write_entry(void *context, const struct entry *entry) {
         .key_length = (uint8_t)entry->key.length,
         .marks =
             (uint8_t)((entry->fetched ? SAVED_FETCHED : 0) | (entry->stamp ? SAVED_STAMPED : 0) |
+                      (entry->value.dictionary != VALUE_PLAIN ? SAVED_COMPRESSED : 0) |
                       (entry->marks & ENTRY_STALE ? SAVED_STALE : 0) |
                       (entry->marks & ENTRY_LEASED ? SAVED_LEASED : 0)),
-        .value_length = entry->value.length,
+        .value_length = (uint32_t)entry->value.stored.length,
         .flags = entry->flags,
         .cas = entry->cas,
         .deadline = to_saved(channel, entry->deadline, CLOCK_NEVER),
@@ -110,7 +138,8 @@ static bool write_entry(void *context, const struct entry *entry) {
     count(channel->snapshot, &channel->snapshot->kept);
     return put(channel, &record, sizeof record) && (!entry->stamp || write_stamp(channel, entry)) &&
            put(channel, entry->key.data, entry->key.length) &&
-           put(channel, value_bytes(&entry->value).data, entry->value.length);
+           write_compression(channel, &entry->value) &&
+           put(channel, entry->value.stored.data, entry->value.stored.length);
 }
 
 static bool write_all(struct channel *channel) {
@@ -214,6 +243,31 @@ static bool read_stamp(struct channel *channel, uint64_t *stamp) {
     return take(channel, channel->tags.hashes, tag_set_packed(&channel->tags).length);
 }
 
+/* A dictionary that cannot be restored, as in a build without libzstd, only loses its entries. */
+static bool read_compression(struct channel *channel, const struct cache *cache,
+                             struct value *value) {
+    _Static_assert(DICTIONARY_SIZE_MOST <= PIECE, "a dictionary is read in one piece");
+    struct compression_record record;
+    if (!take(channel, &record, sizeof record))
+        return false;
+    if (record.dictionary == VALUE_PLAIN || record.dictionary >= DICTIONARY_NUMBERS ||
+        record.plain_length > CODEC_VALUE_MOST || record.content_length > DICTIONARY_SIZE_MOST)
+        return error_set(channel->error, "it is damaged: a record is compressed as none can be");
+    value->dictionary = record.dictionary;
+    value->length = record.plain_length;
+    struct text content = {channel->piece, record.content_length};
+    if (!take(channel, channel->piece, content.length))
+        return false;
+    if (content.length && dictionary_restore(record.dictionary, content, cache->id))
+        channel->has_dictionary[record.dictionary] = true;
+    else if (content.length)
+        log_line(LOG_ALWAYS,
+                 "snapshot: leaving out the entries of dictionary %u: it is damaged, "
+                 "memory is short, or this larder was built without libzstd",
+                 record.dictionary);
+    return true;
+}
+
 static bool read_entry(struct channel *channel, const struct record *record) {
     struct snapshot *snapshot = channel->snapshot;
     char key[KEY_MAX];
@@ -237,18 +291,23 @@ static bool read_entry(struct channel *channel, const struct record *record) {
                  (record->marks & SAVED_LEASED ? ENTRY_LEASED : 0),
     };
     struct cache *cache = catalog_route(channel->catalog, entry.key);
+    if (channel->version >= 2 && record->marks & SAVED_COMPRESSED &&
+        !read_compression(channel, cache, &entry.value))
+        return false;
+    bool readable =
+        entry.value.dictionary == VALUE_PLAIN || channel->has_dictionary[entry.value.dictionary];
     restore_lifetimes(channel, cache, record, &entry);
     bool expired = entry.deadline <= 0 || entry_end(&entry) <= snapshot->now;
-    if (expired ||
+    if (expired || !readable ||
         !cache_fits(channel->catalog->config, entry.key.length, entry.value.length, entry.flags) ||
         (value_place(&entry.value) == VALUE_IN_BLOB &&
-         !(entry.value.blob = blob_create(entry.value.length, NULL)))) {
+         !(entry.value.blob = blob_create(record->value_length, NULL)))) {
         count(snapshot, expired ? &snapshot->expired : &snapshot->without_room);
-        return skip(channel, entry.value.length);
+        return skip(channel, record->value_length);
     }
     char *value = entry.value.blob ? entry.value.blob->data : channel->piece;
     entry.value.stored.data = value;
-    bool complete = take(channel, value, entry.value.length);
+    bool complete = take(channel, value, record->value_length);
     if (complete)
         count(snapshot, store_entry(cache, &entry, snapshot->now) ? &snapshot->kept
                                                                   : &snapshot->without_room);
@@ -301,6 +360,9 @@ bool snapshot_read(struct snapshot *snapshot, struct catalog *catalog, FILE *str
     struct header header = {0};
     epoch_enter();
     bool intact = channel && read_all(channel, &header);
+    for (unsigned number = 0; channel && number < DICTIONARY_NUMBERS; number++)
+        if (channel->has_dictionary[number])
+            dictionary_release((uint16_t)number);
     if (intact) {
         snapshot->flush_at = from_saved(channel, header.flush_at, CLOCK_NEVER);
         for (size_t i = 0; i < catalog->store_count; i++)

@@ -1,5 +1,6 @@
 #include "catalog/upkeep.h"
 
+#include "catalog/compression_upkeep.h"
 #include "catalog/purge_sweep.h"
 
 enum { UPKEEP_MICROSECONDS = 2000 };
@@ -33,6 +34,7 @@ bool catalog_upkeep(struct catalog *catalog, int64_t now) {
     bool resizing = true;
     bool maintaining = true;
     bool sweeping = true;
+    bool compressing = true;
     bool busy;
     do {
         epoch_enter();
@@ -43,7 +45,8 @@ bool catalog_upkeep(struct catalog *catalog, int64_t now) {
                          memory_limits_step(&catalog->limits, now));
         maintaining = (maintaining || resizing) && maintain_next(catalog, now);
         sweeping = sweeping && purge_sweep_step(catalog, now);
-        busy = resizing || maintaining || sweeping;
+        compressing = compressing && compression_upkeep_step(catalog, now);
+        busy = compressing || resizing || maintaining || sweeping;
         epoch_leave();
         epoch_throttle();
     } while (busy && clock_microseconds() < until);

@@ -5,8 +5,7 @@
 #include <stdlib.h>
 #include <time.h>
 
-/* A new codebook must need no more than this share of the memory that the present one does. */
-#define WORTH_CHANGING 0.95
+#define WORTH_CHANGING 1.05
 
 struct codec {
     struct codebook *_Atomic codebook;
@@ -20,7 +19,7 @@ struct codec {
     struct codec_history history;
 
     /* These belong to the thread that starts the lessons. */
-    uint64_t stake;
+    uint64_t memory;
     pthread_t trainer;
     bool has_trainer;
 };
@@ -32,16 +31,11 @@ struct codec *codec_create(uint16_t owner) {
     return codec;
 }
 
-static void join_trainer(struct codec *codec) {
-    if (codec->has_trainer)
-        pthread_join(codec->trainer, NULL);
-    codec->has_trainer = false;
-}
-
 void codec_destroy(struct codec *codec) {
     if (!codec)
         return;
-    join_trainer(codec);
+    if (codec->has_trainer)
+        pthread_join(codec->trainer, NULL);
     codec_forget(codec);
     free(codec);
 }
@@ -72,13 +66,17 @@ void codec_forget(struct codec *codec) {
     pthread_mutex_unlock(&codec->lock);
 }
 
-enum codec_state codec_state(const struct codec *codec) {
+/* A thread does not end until it has freed what it retired, which waits for every epoch, the
+ * caller's too. So this must not wait for the trainer. */
+enum codec_state codec_state(struct codec *codec) {
+    if (codec->has_trainer && pthread_tryjoin_np(codec->trainer, NULL) != 0)
+        return CODEC_TRAINING;
+    codec->has_trainer = false;
     return codec->state;
 }
 
 void codec_start_sampling(struct codec *codec, size_t bytes) {
-    INVARIANT(codec->state == CODEC_IDLE);
-    join_trainer(codec);
+    INVARIANT(codec->state == CODEC_IDLE && !codec->has_trainer);
     struct sample *sample = sample_create(bytes);
     if (!sample)
         return;
@@ -90,9 +88,11 @@ void codec_start_sampling(struct codec *codec, size_t bytes) {
     pthread_mutex_unlock(&codec->lock);
 }
 
+bool codec_wants_values(const struct codec *codec) {
+    return LOAD_RELAXED(&codec->wants_values);
+}
+
 void codec_offer(struct codec *codec, struct text value) {
-    if (LIKELY(!LOAD_RELAXED(&codec->wants_values)) || !codec_is_promising(value))
-        return;
     pthread_mutex_lock(&codec->lock);
     if (codec->wants_values) {
         sample_add(codec->sample, value);
@@ -108,38 +108,38 @@ unsigned codec_percent_sampled(struct codec *codec) {
     return percent;
 }
 
-/* The memory that the values at stake would take with a codebook, or with none. */
-static double memory_with(const struct codec *codec, const struct codebook *codebook) {
+/* The plain bytes that the memory would hold with a codebook, or with none. */
+static double capacity_with(const struct codec *codec, const struct codebook *codebook) {
     if (!codebook)
-        return (double)codec->stake;
-    return (double)codec->stake * codebook_judge(codebook, codec->sample) +
-           (double)codebook_footprint(codebook);
+        return (double)codec->memory;
+    double left = (double)codec->memory - (double)codebook_footprint(codebook);
+    return left / codebook_judge(codebook, codec->sample);
 }
 
-static double memory_at_present(struct codec *codec) {
+static double capacity_at_present(struct codec *codec) {
     pthread_mutex_lock(&codec->lock);
     struct codebook *present = codec->codebook;
     if (present)
         codebook_retain(present);
     pthread_mutex_unlock(&codec->lock);
-    double memory = memory_with(codec, present);
+    double capacity = capacity_with(codec, present);
     codebook_release(present);
-    return memory;
+    return capacity;
 }
 
 /* NULL if neither candidate is worth a change. */
 static struct codebook *find_better_codebook(struct codec *codec) {
-    if (codec->stake == CODEC_ANY_STAKE)
+    if (codec->memory == CODEC_ANY_MEMORY)
         return codebook_train(codec->sample, true, codec->owner);
     struct codebook *best = NULL;
-    double to_beat = memory_at_present(codec) * WORTH_CHANGING;
+    double to_beat = capacity_at_present(codec) * WORTH_CHANGING;
     for (int several = 0; several <= 1; several++) {
         struct codebook *candidate = codebook_train(codec->sample, several, codec->owner);
-        double memory = candidate ? memory_with(codec, candidate) : to_beat;
-        if (memory < to_beat) {
+        double capacity = candidate ? capacity_with(codec, candidate) : to_beat;
+        if (capacity > to_beat) {
             codebook_release(best);
             best = candidate;
-            to_beat = memory;
+            to_beat = capacity;
         } else {
             codebook_release(candidate);
         }
@@ -156,10 +156,12 @@ static uint64_t microseconds_of_this_thread(void) {
 static void *train(void *argument) {
     struct codec *codec = argument;
     struct codebook *better = find_better_codebook(codec);
+    double share = better ? codebook_judge(better, codec->sample) : 0;
     pthread_mutex_lock(&codec->lock);
     if (better && !codec->forgotten) {
         codebook_release(atomic_exchange(&codec->codebook, better));
         codec->history.codebooks++;
+        codec->history.share = share;
     } else {
         codebook_release(better);
     }
@@ -181,13 +183,13 @@ static bool start_trainer(struct codec *codec) {
     return codec->has_trainer;
 }
 
-void codec_start_training(struct codec *codec, uint64_t stake) {
+void codec_start_training(struct codec *codec, uint64_t memory) {
     pthread_mutex_lock(&codec->lock);
     if (codec->state == CODEC_SAMPLING) {
         codec->wants_values = false;
-        codec->stake = stake;
+        codec->memory = memory;
         codec->state = CODEC_TRAINING;
-        if (!codec->sample->count || !start_trainer(codec))
+        if (!memory || !codec->sample->count || !start_trainer(codec))
             end_lesson(codec);
     }
     pthread_mutex_unlock(&codec->lock);

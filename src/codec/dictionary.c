@@ -12,7 +12,7 @@ struct dictionary {
     struct frame_expander *expander;
     struct retired retired;
     uint16_t number;
-    _Atomic uint16_t owner;
+    uint16_t owner;
     size_t length;
     char content[];
 };
@@ -109,14 +109,6 @@ struct text dictionary_content(uint16_t number) {
 
 const struct frame_expander *dictionary_expander(uint16_t number) {
     return find(number)->expander;
-}
-
-uint16_t dictionary_owner(uint16_t number) {
-    return LOAD_RELAXED(&find(number)->owner);
-}
-
-void dictionary_set_owner(uint16_t number, uint16_t owner) {
-    STORE_RELAXED(&find(number)->owner, owner);
 }
 
 unsigned dictionary_count(uint16_t owner) {

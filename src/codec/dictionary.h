@@ -27,7 +27,5 @@ void dictionary_release(uint16_t number);
 bool dictionary_expand(uint16_t number, struct text frame, char *plain, size_t length);
 struct text dictionary_content(uint16_t number);
 const struct frame_expander *dictionary_expander(uint16_t number);
-uint16_t dictionary_owner(uint16_t number);
-void dictionary_set_owner(uint16_t number, uint16_t owner);
 /* How many of an owner's dictionaries have a reference. */
 unsigned dictionary_count(uint16_t owner);

@@ -19,8 +19,8 @@ bool drift_observe(struct drift *drift, uint64_t plain, uint64_t stored, uint64_
     return drift->stretches >= wait << drift->futile;
 }
 
-void drift_note_lesson(struct drift *drift, uint64_t plain, uint64_t stored,
-                       bool changed_codebook) {
-    unsigned futile = changed_codebook ? 0 : (unsigned)min_u64(drift->futile + 1, DOUBLINGS_MOST);
-    *drift = (struct drift){.plain = plain, .stored = stored, .futile = futile};
+void drift_note_lesson(struct drift *drift, uint64_t plain, uint64_t stored, double standard) {
+    unsigned futile = standard > 0 ? 0 : (unsigned)min_u64(drift->futile + 1, DOUBLINGS_MOST);
+    *drift =
+        (struct drift){.plain = plain, .stored = stored, .standard = standard, .futile = futile};
 }

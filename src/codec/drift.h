@@ -1,11 +1,11 @@
 /* Decides when a cache's values may have changed enough to call for another lesson (codec.h).
  *
- * It watches how well each *stretch* of writes compresses. The first stretch after a lesson sets
- * the standard, and a later one that is off by a tenth is drift. Better counts as well as worse,
- * because a new kind of value may do well with the wrong dictionary, and far better with its own.
- * Some changes do not show in the ratio, so a lesson is also due after a number of stretches. Each
- * lesson that changes nothing doubles both waits, which bounds what restless or hopeless values
- * cost. Starts zeroed; one thread. */
+ * It watches how well each *stretch* of writes compresses. A lesson sets the standard, or else
+ * the first stretch after it does, and a stretch that is off by a tenth is drift. Better counts as
+ * well as worse, because a new kind of value may do well with the wrong dictionary, and far better
+ * with its own. Some changes do not show in the ratio, so a lesson is also due after a number of
+ * stretches. Each lesson that changes nothing doubles both waits, which bounds what restless or
+ * hopeless values cost. Starts zeroed; one thread. */
 #pragma once
 #include "base/common.h"
 
@@ -19,4 +19,5 @@ struct drift {
 /* Takes running totals of the bytes written, before and after compression, and the plain bytes in a
  * stretch. Returns whether a lesson is due. */
 bool drift_observe(struct drift *drift, uint64_t plain, uint64_t stored, uint64_t stretch);
-void drift_note_lesson(struct drift *drift, uint64_t plain, uint64_t stored, bool changed_codebook);
+/* `standard` is what the new codebook achieved on the sample, or 0 if there is no new one. */
+void drift_note_lesson(struct drift *drift, uint64_t plain, uint64_t stored, double standard);

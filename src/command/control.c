@@ -169,12 +169,19 @@ static void move_clock(struct session *session, const struct request *request) {
 
 static void help(struct session *session, const struct request *request);
 
+static void force_compression(struct session *session, const struct request *request) {
+    if (session->engine->debug_commands)
+        session->engine->catalog->compression.forced = true;
+    session_say(session, request, session->engine->debug_commands ? "OK" : "ERROR");
+}
+
 static const struct {
     const char *name;
     void (*execute)(struct session *session, const struct request *request);
     const char *arguments, *summary; /* for help, which leaves out a command that has neither */
 } controls[] = {
     {"cache_memlimit", set_memory_limit, "<megabytes>", "Change the memory limit"},
+    {"debugcompress", force_compression, NULL, NULL},
     {"debugtime", move_clock, NULL, NULL},
     {"delete_prefix", delete_prefix_begin, "<prefix>", "Remove the entries under a prefix"},
     {"delete_tag", delete_tag_begin, "<tag>", "Remove the entries with a tag"},

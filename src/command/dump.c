@@ -27,7 +27,7 @@ static void list_metadata(struct session *session, const struct entry *entry) {
                   " fetch=%s cls=1 size=%" PRIu32 " flags=%" PRIu32 "\n",
                   text_percent_encode(key, entry->key), expiry,
                   engine_unix_time(result.accessed, result.now), result.cas,
-                  result.fetched ? "yes" : "no", result.size, result.flags);
+                  result.fetched ? "yes" : "no", entry_plain_size(entry), result.flags);
 }
 
 static void list_key(struct session *session, const struct entry *entry) {

@@ -3,6 +3,7 @@
 #include <ctype.h>
 
 #include "catalog/validity.h"
+#include "codec/charged.h"
 
 /* A write whose lifetime is already over never reaches the store, which gives out CAS values. Its
  * reply has this one, because 0 would tell the client that the write had failed. */
@@ -157,6 +158,12 @@ static void plan_touch(struct plan *plan, const struct facts *facts) {
     }
 }
 
+static bool copy_old_value(const struct facts *facts, char *out) {
+    const struct value *old = &facts->old->value;
+    return value_is_plain(old) ? value_expand(old, out)
+                               : compression_expand(facts->cache, old, out);
+}
+
 static void plan_join(struct plan *plan, const struct facts *facts) {
     const struct request *request = facts->request;
     const struct entry *old = facts->old;
@@ -171,9 +178,15 @@ static void plan_join(struct plan *plan, const struct facts *facts) {
         if (!joined)
             return;
         bool appends = request->mode == MODE_APPEND;
-        struct text first = appends ? value_bytes(&old->value) : request->value;
-        struct text second = appends ? request->value : value_bytes(&old->value);
-        text_put(text_put(joined, first), second);
+        text_put(appends ? joined + old->value.length : joined, request->value);
+        if (!copy_old_value(facts, appends ? joined : joined + request->value.length)) {
+            decline(plan, STATUS_NO_MEMORY);
+            return;
+        }
+        if (UNLIKELY(facts->cache->compression))
+            compression_postpone(facts->cache, old->value.dictionary == VALUE_PLAIN
+                                                   ? request->value.length
+                                                   : length);
         plan->entry =
             (struct entry){.value = value_plain((struct text){joined, length}, plan->blob),
                            .flags = old->flags,
@@ -279,6 +292,18 @@ static bool read_counter(struct text value, uint64_t *number) {
     return !negative || *number == 0;
 }
 
+/* A number is compressed only if it has a lot of padding, so this is rarely more than a look. */
+static bool read_old_counter(const struct facts *facts, uint64_t *number) {
+    const struct value *old = &facts->old->value;
+    if (LIKELY(value_is_plain(old)))
+        return read_counter(value_bytes(old), number);
+    char *bytes = charged_allocate(old->length);
+    bool is_number = bytes && copy_old_value(facts, bytes) &&
+                     read_counter((struct text){bytes, old->length}, number);
+    charged_free(bytes);
+    return is_number;
+}
+
 static void put_counter(struct plan *plan, const struct facts *facts, uint64_t number) {
     const struct request *request = facts->request;
     const struct entry *old = facts->old;
@@ -316,7 +341,7 @@ static void plan_arithmetic(struct plan *plan, const struct facts *facts) {
         put_counter(plan, facts, request->initial);
     else if (facts->old->value.length && mismatches(facts))
         decline(plan, STATUS_EXISTS);
-    else if (!read_counter(value_bytes(&facts->old->value), &number))
+    else if (!read_old_counter(facts, &number))
         decline(plan, STATUS_NOT_A_NUMBER);
     else
         put_counter(plan, facts,

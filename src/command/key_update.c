@@ -55,8 +55,11 @@ __attribute__((noinline)) static void announce(struct change_log *changes, const
     change_log_add(changes, &notice);
 }
 
-void plan_carry_out(struct plan *plan, struct executor *executor, struct session *owner,
-                    struct cache *cache, const struct probe *probe, const struct request *request) {
+/* `compressed` is the form in which to store the new value, or NULL. */
+__attribute__((always_inline)) static inline void
+carry_out(struct plan *plan, struct executor *executor, struct session *owner, struct cache *cache,
+          const struct probe *probe, const struct request *request,
+          const struct value *compressed) {
     bool weak = cache->config->retention == RETENTION_WEAK;
     bool owned = weak && owner && weak_keys_prepare(owner);
     struct stripe *stripe =
@@ -66,6 +69,8 @@ void plan_carry_out(struct plan *plan, struct executor *executor, struct session
     if (request)
         plan_make(plan, executor, cache, request,
                   plan_visible(transaction.lookup, &transaction.old));
+    if (compressed && plan->action == PLAN_PUT)
+        plan->entry.value = *compressed;
     if (UNLIKELY(plan->began_earlier) && plan->action == PLAN_PUT) {
         plan->entry.key = probe->key;
         if (!validity_check_arrival(executor->engine->catalog, &plan->entry, executor->now))
@@ -93,4 +98,37 @@ void plan_carry_out(struct plan *plan, struct executor *executor, struct session
     struct change_log *changes = &executor->engine->catalog->changes;
     if (change_log_wanted(changes))
         announce(changes, plan, &transaction, cache, request);
+}
+
+/* The value that the plan is going to write, if that is known before the key is locked. */
+static const struct text *known_value(const struct plan *plan, const struct request *request) {
+    if (!request)
+        return plan->action == PLAN_PUT && plan->kind == PUT_WRITE ? &plan->entry.value.stored
+                                                                   : NULL;
+    bool joins = request->mode == MODE_APPEND || request->mode == MODE_PREPEND;
+    return request->operation == OP_STORE && !joins ? &request->value : NULL;
+}
+
+/* A frame does not outlast this call, so the plan's entry is then left without a value. */
+__attribute__((noinline)) static void
+compress_and_carry_out(struct plan *plan, struct executor *executor, struct session *owner,
+                       struct cache *cache, const struct probe *probe,
+                       const struct request *request) {
+    char room[COMPRESSION_ROOM];
+    struct value compressed;
+    const struct text *plain = known_value(plan, request);
+    bool shrank = plain && compression_for_write(cache, probe->hash, *plain, room, &compressed);
+    carry_out(plan, executor, owner, cache, probe, request, shrank ? &compressed : NULL);
+    if (shrank) {
+        blob_release(compressed.blob);
+        plan->entry.value = (struct value){0};
+    }
+}
+
+void plan_carry_out(struct plan *plan, struct executor *executor, struct session *owner,
+                    struct cache *cache, const struct probe *probe, const struct request *request) {
+    if (UNLIKELY(cache->compression))
+        compress_and_carry_out(plan, executor, owner, cache, probe, request);
+    else
+        carry_out(plan, executor, owner, cache, probe, request, NULL);
 }

@@ -128,8 +128,8 @@ static bool execute(struct session *session, struct step *step) {
         return false;
     }
     if (request->operation == OP_GET)
-        read_execute(session, step);
-    else if (request->operation == OP_INSPECT)
+        return read_execute(session, step);
+    if (request->operation == OP_INSPECT)
         read_inspect(session, step);
     else if (names_key(request))
         return execute_write(session, step);
@@ -228,7 +228,10 @@ static size_t parse_batch(struct session *session, struct text input, size_t mos
 static size_t run_batch(struct session *session, struct text input, size_t *allowance) {
     struct step *steps = session->executor->steps;
     struct parser parser = session->parser;
-    size_t count = parse_batch(session, input, min_u64(*allowance, BATCH_MAX), &parser);
+    /* A request that has waited for memory runs alone, so that its claim ends with it. */
+    bool has_waited = session->claimed;
+    size_t most = has_waited ? 1 : min_u64(*allowance, BATCH_MAX);
+    size_t count = parse_batch(session, input, most, &parser);
     if (!count)
         session->parser = parser;
     for (size_t i = 0; count > 1 && i < count; i++)
@@ -252,6 +255,8 @@ static size_t run_batch(struct session *session, struct text input, size_t *allo
         if (session->job || session->state != SESSION_READING || !has_capacity(session))
             break;
     }
+    if (UNLIKELY(has_waited) && done)
+        session_end_claim(session);
     *allowance -= done;
     return done ? steps[done - 1].taken : 0;
 }

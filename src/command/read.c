@@ -1,5 +1,6 @@
 #include "command/read.h"
 
+#include "command/expansion.h"
 #include "command/key_update.h"
 #include "command/observe.h"
 #include "command/shown_tags.h"
@@ -43,6 +44,20 @@ static void hit(struct session *session, struct step *step, const struct entry *
         loader_refresh(&executor->loader, step->cache, &step->probe, executor->now, false);
 }
 
+__attribute__((noinline)) static void hit_compressed(struct session *session, struct step *step,
+                                                     const struct entry *entry,
+                                                     struct result *result) {
+    struct expansion expansion;
+    if (expansion_begin(&expansion, step->cache, &entry->value, result)) {
+        hit(session, step, entry, result);
+        compression_note_read(step->cache, &step->probe, &entry->value, &expansion.plain,
+                              session->executor->now);
+    } else {
+        miss(session, step, LOOKUP_MISSING, TAGS_UNKNOWN);
+    }
+    expansion_end(&expansion);
+}
+
 /* A read that changes a lifetime or a lease, or creates an entry, is made again under the lock. */
 static void read_and_change(struct session *session, struct step *step, const struct entry *seen) {
     struct plan plan;
@@ -53,22 +68,69 @@ static void read_and_change(struct session *session, struct step *step, const st
         plan.result.fetched = seen->fetched;
         plan.result.accessed = seen->accessed;
     }
-    if (plan.result.status == STATUS_OK)
-        hit(session, step, &plan.entry, &plan.result);
-    else
+    if (plan.result.status != STATUS_OK)
         miss(session, step, LOOKUP_MISSING, (struct text){0});
+    else if (expansion_needed(&step->request, &plan.entry.value))
+        hit_compressed(session, step, &plan.entry, &plan.result);
+    else
+        hit(session, step, &plan.entry, &plan.result);
     epoch_throttle();
 }
 
-void read_execute(struct session *session, struct step *step) {
+static bool changes_entry(const struct request *request, const struct entry *entry, int64_t now) {
+    return request->options & WITH_TOUCH || UNLIKELY(plan_wins_lease(request, entry, now));
+}
+
+/* Takes the reply's memory, and says how much in `*bulk`. Returns false if the session must wait.
+ */
+static bool take_bulk(struct session *session, const struct value *value, size_t *bulk) {
+    *bulk = expansion_bulk(value);
+    if (!*bulk)
+        return true;
+    /* A reply behind a placeholder cannot be sent, so it must leave memory for the load ahead. */
+    if (session->load_count && reserve_used() + *bulk > reserve_limit() / 2) {
+        session_end_claim(session);
+        session->state = SESSION_WAITING;
+        return false;
+    }
+    if (reserve_take(*bulk, &session->claim))
+        return true;
+    *bulk = 0;
+    /* The value may have grown since the claim was made. */
+    session_end_claim(session);
+    return !session_wait_for_memory(session, value->length);
+}
+
+/* Returns false if nothing was done, because the reply has to wait for memory. */
+__attribute__((noinline)) static bool read_compressed(struct session *session, struct step *step,
+                                                      const struct entry *entry) {
+    size_t bulk = 0;
+    if (!take_bulk(session, &entry->value, &bulk))
+        return false;
+    if (changes_entry(&step->request, entry, session->executor->now)) {
+        read_and_change(session, step, entry);
+    } else {
+        struct result result;
+        plan_describe(&result, session->executor, entry);
+        hit_compressed(session, step, entry, &result);
+    }
+    if (bulk)
+        reserve_give_back(bulk);
+    epoch_throttle();
+    return true;
+}
+
+bool read_execute(struct session *session, struct step *step) {
     const struct request *request = &step->request;
     int64_t now = session->executor->now;
     struct entry entry;
     struct result result;
     enum lookup lookup = store_read(&step->probe, now, !(request->options & WITH_NO_USE), &entry);
     bool found = plan_visible(lookup, &entry);
-    if (found ? request->options & WITH_TOUCH || UNLIKELY(plan_wins_lease(request, &entry, now))
-              : request->options & WITH_VIVIFY) {
+    if (found && expansion_needed(request, &entry.value)) {
+        if (!read_compressed(session, step, &entry))
+            return false;
+    } else if (found ? changes_entry(request, &entry, now) : request->options & WITH_VIVIFY) {
         read_and_change(session, step, found ? &entry : NULL);
     } else if (found) {
         plan_describe(&result, session->executor, &entry);
@@ -78,13 +140,16 @@ void read_execute(struct session *session, struct step *step) {
     }
     if (request->options & WITH_END)
         waiting_reads_end_get(session);
+    return true;
 }
 
 void read_inspect(struct session *session, struct step *step) {
     struct entry entry;
     struct result result = {.status = STATUS_NOT_FOUND};
-    if (plan_visible(store_read(&step->probe, session->executor->now, false, &entry), &entry))
+    if (plan_visible(store_read(&step->probe, session->executor->now, false, &entry), &entry)) {
         plan_describe(&result, session->executor, &entry);
+        result.size = entry_plain_size(&entry);
+    }
     engine_count(session->engine, SERVER_CMD_META, 1);
     protocol_reply(&session->output, &step->request, &result);
 }

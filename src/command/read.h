@@ -2,7 +2,9 @@
 #pragma once
 #include "command/session.h"
 
-void read_execute(struct session *session, struct step *step);
+/* Returns false if nothing was done, and the request must be tried again when the session is woken.
+ */
+bool read_execute(struct session *session, struct step *step);
 /* The `me` command. */
 void read_inspect(struct session *session, struct step *step);
 /* The `refresh` command. */

@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "command/expansion.h"
 #include "command/key_update.h"
 #include "command/observe.h"
 #include "command/shown_tags.h"
@@ -26,8 +27,9 @@ struct pending_read {
     struct waiter *waiter;
     struct part *placeholder;
     struct get_group *group;
-    uint64_t asked; /* its stamp */
-    size_t size;    /* of its value, once it has been postponed */
+    uint64_t asked;             /* its stamp */
+    size_t size;                /* of its value, once it has been postponed */
+    struct reserve_claim claim; /* for expanding a compressed value */
     bool reports_failure;
     bool postponed, resumed, overtaken;
 };
@@ -54,16 +56,26 @@ static bool answer_load(struct executor *executor, struct output *output,
                         enum load_status status, const struct entry *entry) {
     bool failed = status == LOAD_FAILED && reports_failure;
     struct result result = {.status = failed ? STATUS_UPSTREAM_FAILED : STATUS_NOT_FOUND};
+    struct expansion expansion;
+    bool expands = status == LOAD_FOUND && expansion_needed(request, &entry->value);
     if (status == LOAD_FOUND) {
         plan_describe(&result, executor, entry);
         observe_load(executor, entry);
         if (request->options & WITH_TOUCH)
             touch_loaded(executor, request, entry, &result);
     }
+    if (expands &&
+        !expansion_begin(&expansion, catalog_route(executor->engine->catalog, request->key),
+                         &entry->value, &result)) {
+        result = (struct result){.status = STATUS_NOT_FOUND};
+        status = LOAD_FAILED;
+    }
     /* A miss that only means "not yet" or "failed" must not be remembered by a larder further on.
      */
     bool settled = entry && (status == LOAD_FOUND || status == LOAD_NOT_FOUND);
     shown_tags_reply(executor, output, request, &result, settled ? entry->tags : TAGS_UNKNOWN);
+    if (expands)
+        expansion_end(&expansion);
     return failed;
 }
 
@@ -102,6 +114,7 @@ static void forget(struct pending_read *pending, bool failed) {
     pending->session->postponed_count -= pending->postponed;
     if (pending->overtaken)
         pending->session->engine->overtaken_reads--;
+    reserve_end_claim(&pending->claim);
     request_release(pending->request);
     reserve_release(PENDING_CHARGE);
     free(pending);
@@ -124,13 +137,42 @@ static bool has_room_for(const struct session *session, size_t size) {
     return session->engine->unsent_loaded + size <= reserve_limit() / 2;
 }
 
-/* Inside an epoch. Frees `pending`. */
+static void postpone(struct pending_read *pending, size_t size) {
+    pending->size = size;
+    pending->postponed = true;
+    pending->session->postponed_count++;
+}
+
+static void on_granted(struct reserve_claim *claim) {
+    struct session *session = CONTAINER_OF(claim, struct pending_read, claim)->session;
+    session->wake(session);
+}
+
+/* What its reply needs in order to expand a value, such as one that stands in for a failed load. */
+static size_t bulk_for(const struct pending_read *pending, enum load_status status,
+                       const struct entry *entry) {
+    bool expands = status == LOAD_FOUND && expansion_needed(pending->request, &entry->value);
+    /* A read that cannot be made again cannot wait either. */
+    return expands && !pending->overtaken ? expansion_bulk(&entry->value) : 0;
+}
+
+/* Inside an epoch. Frees `pending`, unless it is postponed for want of memory. */
 static void answer(struct pending_read *pending, enum load_status status,
                    const struct entry *entry) {
     struct session *session = pending->session;
+    size_t bulk = bulk_for(pending, status, entry);
+    if (bulk && !reserve_take(bulk, &pending->claim)) {
+        reserve_end_claim(&pending->claim);
+        postpone(pending, entry->value.length);
+        if (is_next_to_send(pending))
+            reserve_wait(&pending->claim, bulk, 0, on_granted);
+        return;
+    }
     struct output reply = {0};
     bool failed = answer_load(session->executor, &reply, pending->request, pending->reports_failure,
                               status, entry);
+    if (bulk)
+        reserve_give_back(bulk);
     output_fill(&session->output, pending->placeholder, &reply);
     count_unsent(session);
     forget(pending, failed);
@@ -144,9 +186,7 @@ static void on_loaded(void *context, enum load_status status, const struct entry
     bool may_postpone = status == LOAD_FOUND && !pending->resumed && !pending->overtaken &&
                         !is_next_to_send(pending);
     if (may_postpone && !has_room_for(session, entry->value.length)) {
-        pending->size = entry->value.length;
-        pending->postponed = true;
-        session->postponed_count++;
+        postpone(pending, entry->value.length);
     } else {
         executor_begin(session->executor);
         if (status != LOAD_OUTDATED)
@@ -184,7 +224,7 @@ void waiting_reads_resume(struct session *session) {
         if (!pending->postponed)
             continue;
         bool fits = ahead <= RESUMED_BYTES_MOST && has_room_for(session, pending->size);
-        if (!fits && !is_next_to_send(pending))
+        if ((!fits && !is_next_to_send(pending)) || reserve_is_waiting(&pending->claim))
             return;
         pending->postponed = false;
         pending->resumed = true;
@@ -198,6 +238,8 @@ bool waiting_reads_note_sent(struct session *session, size_t bytes) {
     if (!session->postponed_count)
         return false;
     const struct pending_read *first = pending_of(session->loads.next);
+    if (reserve_is_waiting(&first->claim))
+        return false;
     return bytes || (first->postponed && is_next_to_send(first));
 }
 
@@ -275,6 +317,11 @@ void waiting_reads_add(struct session *session, const struct step *step) {
         if (status == LOAD_PENDING &&
             (pending->placeholder = output_add_placeholder(&session->output)))
             return;
+        if (bulk_for(pending, status, &entry) &&
+            (pending->placeholder = output_add_placeholder(&session->output))) {
+            answer(pending, status, &entry);
+            return;
+        }
         if (status == LOAD_PENDING)
             loader_abandon(pending->waiter);
         forget(pending, false);

@@ -9,6 +9,7 @@
 enum { THREADS_MAX = 1024, CACHES_MAX = 1024, SEGMENTS_MAX = 4096 };
 
 enum config_policy { CONFIG_POLICY_TINYLFU, CONFIG_POLICY_LRU, CONFIG_POLICY_NONE };
+enum compression_method { COMPRESSION_NONE, COMPRESSION_ZSTD };
 enum retention { RETENTION_STRONG, RETENTION_SOFT, RETENTION_WEAK };
 enum on_error { ON_ERROR_MISS, ON_ERROR_ERROR };
 enum binding { BINDING_AUTO, BINDING_ASCII, BINDING_BINARY };
@@ -37,6 +38,7 @@ struct cache_config {
     bool own_store;
     struct store_config store;
     char *tags; /* templates, separated by commas */
+    enum compression_method compression;
     enum retention retention;
     int64_t expire_after_write;
     int64_t expire_after_access;
@@ -106,6 +108,7 @@ struct config {
     bool io_uring;
 
     struct store_config store;
+    enum compression_method compression;
     uint64_t max_item_size;
     char *snapshot;
     char *tag_prefix;

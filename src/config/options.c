@@ -69,6 +69,10 @@ const struct option_spec option_table[] = {
             "How long a client's write is safe from eviction, unless a fifth of the store is "
             "written after it; 0 turns that off."),
      .initial = "60s", .max = SHORT_DURATION_MAX, .traits = TRAIT_RELOADS},
+    {SERVER("compression", CHOICE, compression,
+            "Whether a nearly full cache compresses its values, with dictionaries that it "
+            "learns from them. Clients see no difference."),
+     .initial = "none", .choices = "none zstd", .traits = TRAIT_RELOADS},
     {SERVER("segments", NUMBER, store.segments,
             "Separately locked parts of the cache, a power of two; 0 is automatic."),
      .initial = "0", .max = SEGMENTS_MAX},
@@ -190,6 +194,9 @@ const struct option_spec option_table[] = {
     {CACHE("initial_items", NUMBER, store.initial_items,
            "Entries that this cache's index has room for at the start; 0 is automatic."),
      .initial = "0", .max = ITEMS_MAX, .traits = TRAIT_STORE},
+    {CACHE("compression", CHOICE, compression,
+           "Whether this cache compresses its values. The server's unless set."),
+     .choices = "none zstd"},
     {CACHE("retention", CHOICE, retention,
            "Soft entries are given up when the container or host runs short of memory, and weak "
            "ones when the connection that wrote them closes."),

@@ -200,6 +200,19 @@ static bool settle_cache_store(struct reading *reading, struct cache_config *cac
     return settle_store(reading, SCOPE_CACHE, &cache->store, shared->memory);
 }
 
+static bool settle_compression(struct reading *reading, struct cache_config *cache) {
+    bool inherited = !given(reading, named(SCOPE_CACHE, "compression"));
+    if (inherited)
+        cache->compression = reading->config->compression;
+#ifndef HAVE_ZSTD
+    if (cache->compression == COMPRESSION_ZSTD)
+        return reading_fail(reading,
+                            blame(reading, inherited ? SCOPE_SERVER : SCOPE_CACHE, "compression"),
+                            "zstd needs libzstd, which this larder was built without");
+#endif
+    return true;
+}
+
 /* Leaves `follow` as a URL, or NULL. */
 static bool settle_follow(struct reading *reading, struct cache_config *cache) {
     const struct option_spec *option = blame(reading, SCOPE_CACHE, "follow");
@@ -297,8 +310,8 @@ bool rules_apply(struct reading *reading) {
     for (reading->cache = 0; reading->cache < config->cache_count; reading->cache++) {
         struct cache_config *cache = &config->caches[reading->cache];
         if (!settle_keys(reading, cache) || !check_tags(reading, cache) ||
-            !settle_cache_store(reading, cache) || !settle_follow(reading, cache) ||
-            !settle_loader(reading, cache))
+            !settle_cache_store(reading, cache) || !settle_compression(reading, cache) ||
+            !settle_follow(reading, cache) || !settle_loader(reading, cache))
             return false;
     }
     return check_shares(reading);

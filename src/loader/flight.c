@@ -58,15 +58,30 @@ static void count_outcome(const struct flight *flight, enum upstream_status stat
                                                       : COUNT_LOAD_SUCCESS);
 }
 
+/* Returns whether the reply has a value that is to be stored compressed. */
+static bool compress(const struct flight *flight, const struct upstream_reply *reply, char *room,
+                     struct value *compressed) {
+    const struct cache *cache = flight->call.source->cache;
+    if (!cache->compression || reply->status != UPSTREAM_OK)
+        return false;
+    struct text plain = {reply->value->data, reply->value->length};
+    return compression_for_write(cache, flight->hash, plain, room, compressed);
+}
+
 static void land(struct call *call, const struct upstream_reply *reply) {
     struct flight *flight = CONTAINER_OF(call, struct flight, call);
+    char room[COMPRESSION_ROOM];
+    struct value compressed;
     epoch_enter();
+    bool shrank = compress(flight, reply, room, &compressed);
     pthread_mutex_lock(&flight->stripe->lock);
-    load_result_apply(flight, reply);
+    load_result_apply(flight, reply, shrank ? &compressed : NULL);
     count_outcome(flight, reply->status);
     list_remove(&flight->link);
     flight->landed = true;
     pthread_mutex_unlock(&flight->stripe->lock);
+    if (shrank)
+        blob_release(compressed.blob);
     epoch_leave();
     /* Nobody else touches the list of a flight that has landed. */
     for (struct list *node; (node = list_pop(&flight->waiters));) {

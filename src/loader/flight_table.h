@@ -62,4 +62,5 @@ static inline bool may_stand_in(const struct cache *cache, const struct entry *e
 
 /* Decides the outcome from the reply, and stores it unless the flight was superseded. Needs the
  * stripe's lock and an epoch. */
-void load_result_apply(struct flight *flight, const struct upstream_reply *reply);
+void load_result_apply(struct flight *flight, const struct upstream_reply *reply,
+                       const struct value *compressed /* the reply's value, or NULL */);

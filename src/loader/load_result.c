@@ -10,6 +10,7 @@ struct key_update {
     const struct config *config;
     struct transaction transaction;
     int64_t now;
+    const struct value *compressed; /* the form in which to store a loaded value, or NULL */
 };
 
 /* The upstream may shorten the time that an expired value stands in, and never lengthens it. */
@@ -78,6 +79,16 @@ static bool check_tags(struct flight *flight, const struct upstream_reply *reply
     return !flight->outdated && !unknown;
 }
 
+/* The waiters get the value as it came, whatever form it is stored in. */
+static bool put_value(struct key_update *update, struct entry *entry, enum put_kind kind) {
+    struct value for_waiters = entry->value;
+    if (update->compressed)
+        entry->value = *update->compressed;
+    bool stored = store_put(&update->transaction, entry, kind);
+    entry->value = for_waiters;
+    return stored;
+}
+
 static void store_value(struct key_update *update, struct flight *flight,
                         const struct upstream_reply *reply) {
     struct transaction *transaction = &update->transaction;
@@ -97,7 +108,7 @@ static void store_value(struct key_update *update, struct flight *flight,
                     entry->deadline > update->now &&
                     cache_fits(update->config, flight->call.request.key.length, entry->value.length,
                                entry->flags);
-    if (keepable && store_put(transaction, entry,
+    if (keepable && put_value(update, entry,
                               !unchanged        ? PUT_LOAD
                               : flight->awaited ? PUT_ACCESS
                                                 : PUT_AMEND)) {
@@ -228,8 +239,10 @@ static void log_unreadable_tags(const struct flight *flight) {
                 source->settings->name, TAGS_MAX);
 }
 
-void load_result_apply(struct flight *flight, const struct upstream_reply *reply) {
-    struct key_update update = {.cache = flight->call.source->cache,
+void load_result_apply(struct flight *flight, const struct upstream_reply *reply,
+                       const struct value *compressed) {
+    struct key_update update = {.compressed = compressed,
+                                .cache = flight->call.source->cache,
                                 .config = flight->call.worker->loader->catalog->config,
                                 .now = clock_now()};
     bool has_stand_in = false;

@@ -38,6 +38,7 @@ bool monitor_init(struct monitor *monitor, const struct config *config, int64_t 
 
 void monitor_attach(struct monitor *monitor, struct catalog *catalog) {
     monitor->catalog = catalog;
+    monitor->sizing.gain = &catalog->compression.gain;
     catalog->listener = (struct store_observer){.changed = on_change, .context = monitor};
 }
 

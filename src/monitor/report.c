@@ -34,6 +34,12 @@ static void report_hit_rate(struct report *report, uint64_t hits, uint64_t misse
     report_text(report, "hit_rate", "%.4f", hits ? (double)hits / (double)(hits + misses) : 0.0);
 }
 
+static void report_compression_ratio(struct report *report, const uint64_t *counts) {
+    report_text(
+        report, "compression_ratio", "%.2f",
+        cache_compression_ratio(counts[COUNT_COMPRESSED_BYTES], counts[COUNT_COMPRESSION_SAVED]));
+}
+
 static uint64_t seconds_since(const struct report *report, int64_t moment) {
     return (uint64_t)max_i64(report->now - moment, 0) / 1000;
 }
@@ -123,6 +129,9 @@ void report_general(struct report *report) {
     for (unsigned i = 0; i < CACHE_COUNTER_NAMES; i++)
         if (cache_counter_info[i].kind == COUNTER_TOTAL)
             report_number(report, cache_counter_info[i].name, totals[i]);
+    for (unsigned i = COUNT_COMPRESSED_ITEMS; i <= COUNT_DICTIONARIES; i++)
+        report_number(report, cache_counter_info[i].name, totals[i]);
+    report_compression_ratio(report, totals);
     report_zeroes(report);
 }
 
@@ -180,6 +189,7 @@ static void report_cache(struct report *report, const struct cache *cache) {
         report_number(report, cache_counter_info[i].name, counts[i]);
     }
     report_hit_rate(report, counts[COUNT_GET_HITS], counts[COUNT_GET_MISSES]);
+    report_compression_ratio(report, counts);
     report_number(report, "evictions", counts[COUNT_REMOVED_SIZE]);
     report_number(report, "limit_maxbytes",
                   store_leased(cache->store) + (uint64_t)store_spare(cache->store));

@@ -107,8 +107,10 @@ static void drop(struct sizing_list *list, uint16_t number) {
 static void spill(struct sizing *sizing) {
     struct sizing_list *list = sizing->list;
     uint64_t held = 0;
+    double gain = sizing->gain && *sizing->gain > 1 ? *sizing->gain : 1;
+    uint64_t memory = (uint64_t)((double)list->memory * gain);
     for (unsigned zone = 0; zone < SIZING_SIZES; held += list->bytes[zone++]) {
-        uint64_t limit = (list->memory << zone >> SIZING_PRESENT) / (sizing->mask + 1ULL);
+        uint64_t limit = (memory << zone >> SIZING_PRESENT) / (sizing->mask + 1ULL);
         while (list->bytes[zone] && held + list->bytes[zone] > limit) {
             uint16_t oldest = list->nodes[zone + 1].newer;
             if (zone + 1 == SIZING_SIZES) {

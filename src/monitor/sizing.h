@@ -13,6 +13,8 @@ enum { SIZING_SIZES = 5 /* a quarter to four times */, SIZING_PRESENT = 2 };
 struct sizing {
     _Atomic uint32_t mask; /* a key is sampled if none of these bits is set in its hash */
     struct sizing_list *list;
+    /* How many times as much compression lets the memory hold, or NULL. Sizes here are plain. */
+    const _Atomic float *gain;
 };
 
 enum sizing_event { SIZING_MISS, SIZING_HIT, SIZING_WRITE, SIZING_DELETE };

@@ -10,7 +10,7 @@
 #include "server/process.h"
 #include "server/restart.h"
 
-enum { REVIEW_MILLISECONDS = 100, HOST_REVIEW_MILLISECONDS = 500 };
+enum { REVIEW_MILLISECONDS = 100, HOST_REVIEW_MILLISECONDS = 500, LESSON_MILLISECONDS = 5 };
 
 static void review_memory(struct server *server, int64_t now) {
     struct catalog *catalog = server->engine->catalog;
@@ -31,8 +31,11 @@ static void on_tick(UNUSED evutil_socket_t descriptor, UNUSED short what, void *
     int64_t now = engine_enter(server->engine);
     epoch_leave();
     review_memory(server, now);
-    struct timeval delay =
-        clock_timeval(catalog_upkeep(server->engine->catalog, now) ? 0 : REVIEW_MILLISECONDS);
+    struct catalog *catalog = server->engine->catalog;
+    bool busy = catalog_upkeep(catalog, now);
+    /* A cache that is filling loses entries for as long as its dictionaries are not ready. */
+    int64_t rest = catalog->compression_upkeep.learner ? LESSON_MILLISECONDS : REVIEW_MILLISECONDS;
+    struct timeval delay = clock_timeval(busy ? 0 : rest);
     /* It has just left libevent's heap of timers, which therefore has room. */
     evtimer_add(server->tick, &delay);
 }

@@ -56,6 +56,9 @@ static inline int64_t entry_end(const struct entry *entry) {
     return min_i64(entry_expiry(entry) + entry->grace, CLOCK_NEVER);
 }
 
+/* The `size` that it would have if its value were plain, which is the one that clients are told. */
+uint32_t entry_plain_size(const struct entry *entry);
+
 enum entry_change {
     REMOVED_EXPLICIT,
     REMOVED_REPLACED,

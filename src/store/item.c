@@ -107,6 +107,15 @@ size_t item_size_for(const struct entry *entry) {
     return item_align(size);
 }
 
+uint32_t entry_plain_size(const struct entry *entry) {
+    if (value_is_plain(&entry->value))
+        return entry->size;
+    struct entry plain = *entry;
+    plain.value = value_plain((struct text){NULL, entry->value.length}, NULL);
+    bool in_blob = value_place(&plain.value) == VALUE_IN_BLOB;
+    return (uint32_t)(item_size_for(&plain) + (in_blob ? blob_footprint(plain.value.length) : 0));
+}
+
 void item_encode(struct item *item, const struct entry *entry, uint32_t usage) {
     item->key_length = (uint8_t)entry->key.length;
     item->deadline_high = (uint8_t)(entry->deadline >> 32);

@@ -46,9 +46,13 @@ struct store *store_create(const struct store_settings *settings, struct pool *p
 }
 
 void store_destroy(struct store *store) {
+    store_destroy_telling(store, (struct store_observer){0});
+}
+
+void store_destroy_telling(struct store *store, struct store_observer observer) {
     if (!store)
         return;
-    store->observer.changed = NULL;
+    store->observer = observer;
     for (uint32_t i = 0; store->segments && i < STORE_SEGMENTS_MAX && store->segments[i]; i++)
         segment_destroy(store->segments[i]);
     free(store->segments);

@@ -40,6 +40,8 @@ struct store *store_create(const struct store_settings *settings, struct pool *p
                            int64_t now);
 /* No other thread may be using it. The observer is not told. */
 void store_destroy(struct store *store);
+/* The same, but this other observer is told of each entry. */
+void store_destroy_telling(struct store *store, struct store_observer observer);
 
 /* A key, with where it belonged when it was probed. The store notices if that has changed. */
 struct probe {

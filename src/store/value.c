@@ -1,8 +1,26 @@
 #include "store/value.h"
 
+#include "codec/dictionary.h"
+
+_Static_assert(DICTIONARY_NUMBERS - 1 <= VALUE_DICTIONARY_MAX, "a description holds any number");
+
 enum { DIGIT_BITS = 7, MORE_DIGITS = 0x80 };
 
-bool value_hold(struct value *value) {
+bool value_expand(const struct value *value, char *out) {
+    INVARIANT(!value->on_flash);
+    if (value->dictionary != VALUE_PLAIN)
+        return dictionary_expand(value->dictionary, value->stored, out, value->length);
+    text_put(out, value->stored);
+    return true;
+}
+
+bool value_same(const struct value *a, const struct value *b) {
+    if (a->on_flash || b->on_flash || a->dictionary != b->dictionary || a->length != b->length)
+        return false;
+    return a->stored.data == b->stored.data || text_equal(a->stored, b->stored);
+}
+
+static bool hold_bytes(struct value *value) {
     if (value->on_flash)
         return true;
     if (!value->blob || !blob_try_retain(value->blob))
@@ -12,7 +30,20 @@ bool value_hold(struct value *value) {
     return value->blob != NULL;
 }
 
+bool value_hold(struct value *value) {
+    if (value->dictionary != VALUE_PLAIN && !dictionary_try_retain(value->dictionary)) {
+        *value = (struct value){0};
+        return false;
+    }
+    if (hold_bytes(value))
+        return true;
+    value_release(value);
+    return false;
+}
+
 void value_release(struct value *value) {
+    if (value->dictionary != VALUE_PLAIN)
+        dictionary_release(value->dictionary);
     blob_release(value->blob);
     *value = (struct value){0};
 }

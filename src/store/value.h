@@ -41,6 +41,12 @@ static inline struct text value_bytes(const struct value *value) {
     return value->stored;
 }
 
+/* Writes the `length` bytes that clients see, for a value that is in memory. False if a compressed
+ * one is damaged, or the allocator refuses. */
+bool value_expand(const struct value *value, char *out);
+/* Whether both are in memory, and stored alike to the byte. */
+bool value_same(const struct value *a, const struct value *b);
+
 /* A compressed value shares its item's room with its description. */
 enum { VALUE_COMPRESSED_INLINE_MAX = VALUE_INLINE_MAX - 8 };
 
@@ -57,7 +63,7 @@ static inline struct blob *value_stored_blob(const struct value *value) {
 }
 
 /* Makes a value that was found in the current epoch outlive it, until value_release. False if there
- * is no memory, and then there is nothing to release. */
+ * is no memory, or its dictionary has just gone, and then the value is zeroed. */
 bool value_hold(struct value *value);
 /* Harmless on a zeroed value. */
 void value_release(struct value *value);

@@ -10,7 +10,7 @@
 
 enum { OWNER = 3 };
 #define SAMPLE_BYTES (512 * KIB)
-#define STAKE (64 * MIB)
+#define MEMORY (64 * MIB)
 
 START_TEST(drift_is_a_change_either_way_from_the_first_stretch) {
     for (uint64_t second = 200; second <= 400; second += 100) {
@@ -33,9 +33,9 @@ START_TEST(steady_values_get_a_lesson_ever_more_rarely_until_one_helps) {
     struct drift drift = {0};
     for (unsigned expected = 16; expected <= 64; expected *= 2) {
         ck_assert_uint_eq(stretches_until_due(&drift), expected);
-        drift_note_lesson(&drift, drift.plain, drift.stored, false);
+        drift_note_lesson(&drift, drift.plain, drift.stored, 0);
     }
-    drift_note_lesson(&drift, drift.plain, drift.stored, true);
+    drift_note_lesson(&drift, drift.plain, drift.stored, 0.3);
     ck_assert_uint_eq(stretches_until_due(&drift), 16);
 }
 END_TEST
@@ -89,14 +89,14 @@ static void offer(struct codec *codec, enum record_kind kind) {
         codec_offer(codec, record_make(bytes, kind, i));
 }
 
-static void wait_until_idle(const struct codec *codec) {
+static void wait_until_idle(struct codec *codec) {
     while (codec_state(codec) != CODEC_IDLE)
         sched_yield();
 }
 
-static void teach(struct codec *codec, enum record_kind kind, uint64_t stake) {
+static void teach(struct codec *codec, enum record_kind kind, uint64_t memory) {
     offer(codec, kind);
-    codec_start_training(codec, stake);
+    codec_start_training(codec, memory);
     wait_until_idle(codec);
 }
 
@@ -179,15 +179,15 @@ END_TEST
 
 START_TEST(a_codebook_takes_over_only_if_it_saves_memory) {
     struct codec *codec = codec_create(OWNER);
-    teach(codec, RECORD_RANDOM, STAKE);
+    teach(codec, RECORD_RANDOM, MEMORY);
     ck_assert(!codec_codebook(codec));
     teach(codec, RECORD_USER, 100 * KIB);
     ck_assert(!codec_codebook(codec));
-    teach(codec, RECORD_USER, STAKE);
+    teach(codec, RECORD_USER, MEMORY);
     ck_assert_double_gt(ratio_of(codec_codebook(codec), RECORD_USER), 3);
-    teach(codec, RECORD_USER, STAKE);
+    teach(codec, RECORD_USER, MEMORY);
     ck_assert_uint_eq(codec_history(codec).codebooks, 1);
-    teach(codec, RECORD_PAGE, STAKE);
+    teach(codec, RECORD_PAGE, MEMORY);
     ck_assert_uint_eq(codec_history(codec).codebooks, 2);
     ck_assert_double_gt(ratio_of(codec_codebook(codec), RECORD_PAGE), 3);
     codec_destroy(codec);
@@ -197,13 +197,13 @@ END_TEST
 
 START_TEST(forgetting_at_any_stage_leaves_no_dictionary_and_no_charge) {
     struct codec *codec = codec_create(OWNER);
-    teach(codec, RECORD_USER, STAKE);
+    teach(codec, RECORD_USER, MEMORY);
     ck_assert_uint_gt(reserve_used(), codebook_footprint(codec_codebook(codec)) * 9 / 10);
     offer(codec, RECORD_PAGE);
     codec_forget(codec);
     ck_assert(!codec_codebook(codec) && codec_state(codec) == CODEC_IDLE);
     offer(codec, RECORD_PAGE);
-    codec_start_training(codec, STAKE);
+    codec_start_training(codec, MEMORY);
     codec_forget(codec);
     wait_until_idle(codec);
     ck_assert(!codec_codebook(codec));
@@ -242,7 +242,7 @@ START_TEST(the_table_is_bounded_and_refuses_what_is_not_a_dictionary) {
         made++;
     ck_assert_uint_eq(made, DICTIONARY_NUMBERS - 1);
     struct codec *codec = codec_create(OWNER);
-    teach(codec, RECORD_USER, STAKE);
+    teach(codec, RECORD_USER, MEMORY);
     ck_assert(!codec_codebook(codec));
     codec_destroy(codec);
 }

@@ -121,6 +121,13 @@ function following(cache) {
                                              : state("bad", `cut off: ${cache.follow_error}`)];
 }
 
+function compressing(cache) {
+  const time = (microseconds) => `${count(microseconds / 1e6)} s`;
+  return [count(cache.compressed_items), `${cache.compression_ratio}×`,
+          bytes(cache.compression_saved_bytes), cache.dictionaries, time(cache.compress_time_us),
+          time(cache.expand_time_us), time(cache.training_time_us)];
+}
+
 function drawCaches(pairs) {
   const caches = new Map();
   for (const [label, value] of pairs) {
@@ -138,6 +145,11 @@ function drawCaches(pairs) {
       Number(cache.cmd_get) ? percent(cache.hit_rate) : "–", count(cache.evictions),
       cache.upstream ?? "none", ...(cache.upstream ? loads(cache) : Array(4).fill("–")),
       health(cache)])));
+  const compressors = [...caches].filter(([, cache]) =>
+    Number(cache.trainings) || Number(cache.compressed_items));
+  if (compressors.length) document.getElementById("caches").append(table(
+    ["Name", "Compressed", "Ratio", "Saved", "Dictionaries", "Compressing", "Expanding", "Training"],
+    compressors.map(([name, cache]) => [name, ...compressing(cache)])));
   const followers = [...caches].filter(([, cache]) => cache.follow);
   if (followers.length) document.getElementById("caches").append(table(
     ["Name", "Follows", "Notices", "Gaps", "Silent for", "State"],

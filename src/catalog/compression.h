@@ -1,0 +1,76 @@
+/* Which of a cache's values are kept compressed, and when. codec/ knows how.
+ *
+ * Compression costs time at every write and read, so it is used only where it buys hits:
+ *
+ *   - A store is *tight* once its entries would fill three quarters of it if all were plain. Until
+ *     then, nothing is compressed.
+ *   - In a tight store the writer compresses a short value, before it takes any lock.
+ *   - Long values, and those written earlier, are left to the main thread (compression_pass.h).
+ *   - A key that is read very often is *hot*, and its value is made plain again. Such values may
+ *     add a 32nd to a cache's memory. When that is used up, every key must earn its place anew.
+ *
+ * Any thread may call, inside an epoch and holding no lock, unless a comment says otherwise. */
+#pragma once
+#include "catalog/cache.h"
+#include "codec/codec.h"
+#include "codec/drift.h"
+
+enum { HOT_SLOTS = 16384 };
+
+/* What all caches share. */
+struct compression {
+    /* For tests: every value is compressed, and the codebooks are replaced without pause. */
+    _Atomic bool forced;
+    _Atomic float gain; /* how many times as much the stores hold as they would without it */
+    /* By a key's hash: 24 more of its bits, and above them how often it was seen being expanded. */
+    _Atomic uint32_t hot[HOT_SLOTS];
+};
+
+/* One cache's part, while its setting is on. */
+struct cache_compression {
+    struct compression *shared;
+    struct codec *codec;
+    _Atomic bool tight;          /* as the main thread last saw it */
+    _Atomic int64_t tight_below; /* spare bytes, under which a writer need not wait to be told */
+    _Atomic int64_t hot_bytes, hot_bytes_most; /* that hot values have added, and may add */
+
+    /* The rest belongs to the main thread (compression_upkeep.c). */
+    uint64_t memory; /* what the cache's entries can count on */
+    bool half_full;
+    struct drift drift;
+    uint64_t writes_at_lesson; /* the cache's total_items at the last one */
+    int64_t lesson_not_before; /* after a lesson that left it without a codebook; otherwise 0 */
+    bool pass_due, renewal_due;
+    uint64_t postponed_at_pass; /* its compression_postponed_bytes at the last one */
+};
+
+/* No other thread may be running, and the caller is outside an epoch. Without memory it stays off.
+ * Entries that are compressed already stay so when it is switched off. */
+void compression_switch_on(struct cache *cache, struct compression *shared);
+void compression_switch_off(struct cache *cache);
+
+/* Gives `compressed` the form in which to store a plain value that is being written, or returns
+ * false to have it stored as it is. The frame lies in `room`, or in a blob that the caller
+ * releases. For a cache whose `compression` is not NULL. */
+#define COMPRESSION_ROOM FRAME_ROOM(FRAME_SHORT_MOST)
+bool compression_for_write(const struct cache *cache, uint64_t hash, struct text plain,
+                           char room[COMPRESSION_ROOM], struct value *compressed);
+/* For bytes that were written plain without asking, as by an append. */
+void compression_postpone(const struct cache *cache, size_t bytes);
+/* Tells of a read that had to expand `stored`, which may make the key hot. */
+void compression_note_read(const struct cache *cache, const struct probe *probe,
+                           const struct value *stored, const struct value *plain, int64_t now);
+/* As value_expand, and the cache counts the time. It may be called under a lock. */
+bool compression_expand(const struct cache *cache, const struct value *value, char *plain);
+
+/* The rest are the steps of those, which the main thread uses too. */
+
+/* Whether a plain value is worth trying. */
+bool compression_is_promising(const struct cache *cache, struct text plain);
+bool compression_is_hot(const struct compression *shared, uint64_t hash);
+/* As compression_for_write, but it always tries. `room` has FRAME_ROOM bytes. */
+bool compression_try(const struct cache *cache, const struct codebook *codebook, struct text plain,
+                     char *room, struct value *compressed);
+/* Puts the same value in another form in the place of `old`, unless the key has changed. */
+bool compression_swap(const struct probe *probe, const struct value *old, const struct value *fresh,
+                      int64_t now);
