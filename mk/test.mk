@@ -24,6 +24,7 @@ soak: $(BUILD)/larder
 
 test-planted:
 	$(PYTHON) tests/e2e/planted.py
+	$(PYTHON) tests/e2e/planted_purges.py
 
 test-fallbacks:
 	$(MAKE) BUILD=build/fallbacks CC=clang MODE= WERROR=1 PORTABLE=1 \

@@ -17,6 +17,7 @@ class Handler(BaseHTTPRequestHandler):
         self.send_response(200)
         self.send_header("Content-Length", str(len(body)))
         self.send_header("Cache-Control", f"max-age={LIFETIME_SECONDS}")
+        self.send_header("Surrogate-Key", "demo")
         self.end_headers()
         self.wfile.write(body)
 

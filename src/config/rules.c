@@ -302,10 +302,18 @@ static bool check_shares(struct reading *reading) {
     return true;
 }
 
+static bool check_tag_prefix(struct reading *reading) {
+    const char *prefix = reading->config->tag_prefix;
+    if (!prefix || !strpbrk(prefix, " \t"))
+        return true;
+    return reading_fail(reading, blame(reading, SCOPE_SERVER, "tag_prefix"),
+                        "holds a blank, which no key does");
+}
+
 bool rules_apply(struct reading *reading) {
     struct config *config = reading->config;
     if (!settle_memory(reading) || !settle_protocol(reading) || !settle_sasl_file(reading) ||
-        !check_tls(reading) || !note_tuning(reading))
+        !check_tls(reading) || !check_tag_prefix(reading) || !note_tuning(reading))
         return false;
     for (reading->cache = 0; reading->cache < config->cache_count; reading->cache++) {
         struct cache_config *cache = &config->caches[reading->cache];

@@ -142,7 +142,7 @@ class Round:
         wrong = {key: first_wrong_read(writes, self.purges, self.reads[key])
                  for key, writes in self.writes.items()}
         for key, changes in self.loaded.items():
-            reads = [Call(start, end, "get", None, number) for start, end, number in self.reads[key]]
+            reads = [Call(start, end, "get", None, seen) for start, end, seen in self.reads[key]]
             wrong[key] = first_outdated_read(changes + reads)
         assert not any(wrong.values()), f"seed {self.seed}: nothing explains {wrong}"
 

@@ -117,8 +117,11 @@ class TestAClone:
         try:
             told = wait_until(lambda: re.search(r"telnet (\S+) (\d+)", log.read_text()))
             client = Client((told[1], int(told[2])))
-            assert client.get("hello").startswith(b"hello, made at")
-            assert client.get("hello") and client.stats()["hit_rate"] == "0.5000"
+            first = client.get("hello")
+            assert first.startswith(b"hello, made at")
+            assert client.get("hello") == first and client.stats()["hit_rate"] == "0.5000"
+            assert client.ask(re.search(r"delete_tag \S+", log.read_text())[0]) == b"OK"
+            assert client.get("hello") not in (None, first)
             client.close()
         finally:
             os.killpg(demo.pid, signal.SIGINT)

@@ -250,9 +250,10 @@ def test_tags_move_with_their_entries_and_purged_entries_stay_dead(larder):
     ("[cache c]\npattern = {user}:{page}\ntags = {usr}", "{usr}"),
     ("[server]\ntags = a", "tags"),
     ("[server]\ntag_prefix = " + "p" * 250, "tag_prefix"),
+    ("[server]\ntag_prefix = a b", "tag_prefix: holds a blank"),
     ("[server]\ntag_prefix =", "tag_prefix: has no value"),
     ("[cache default]\ntag_prefix = tag:", "tag_prefix"),
-], ids=range(9))
+], ids=range(10))
 def test_a_bad_setting_is_named_and_changes_nothing(larder, config, cause):
     server = larder(config="[cache default]\ntags = t\n")
     logged = server.reload(config + "\n")

@@ -147,7 +147,7 @@ def test_a_purged_value_is_no_stand_in(loading, http_origin):
 
 @pytest.mark.parametrize("status, old", [(200, b"old"), (404, None)])
 @pytest.mark.parametrize("tags, beaten", [("t", True), ("u", False), ("t,unreadable", True)])
-def test_a_purge_beats_a_load_whose_tags_come_later(loading, http_origin, status, old, tags, beaten):
+def test_a_purge_beats_a_load_of_unknown_tags(loading, http_origin, status, old, tags, beaten):
     gate = http_origin.gate()
     http_origin.script("/k", tagged("old", tags, status=status, gate=gate), tagged("new", "t"))
     server = loading(from_origin(http_origin, "negative_ttl = 1h"))

@@ -31,6 +31,28 @@ static void decode(const struct dialect *dialect, unsigned choice, struct text i
     decoder_destroy(&decoder);
 }
 
+static void check_tags(const struct tag_list *list) {
+    INVARIANT(list->set.count <= TAGS_MAX);
+    char line[TAGS_HASHES_SIZE(TAGS_MAX)];
+    struct text packed = tag_set_packed(&list->set);
+    struct text word = {line, (size_t)(tags_put_hashes(line, packed) - line)};
+    struct tag_list copy;
+    tag_list_clear(&copy);
+    if (tags_take_flag(&word, " " TAGS_HASHES_FLAG))
+        tag_list_read_hashes(&copy, word);
+    INVARIANT(!copy.unreadable && text_equal(packed, tag_set_packed(&copy.set)));
+}
+
+static void read_tag_list(unsigned choice, struct text input) {
+    static void (*const readers[])(struct tag_list *, struct text) = {
+        tag_list_read_words, tag_list_read_commas, tag_list_read_strings, tag_list_read_array,
+        tag_list_read_hashes};
+    struct tag_list list;
+    tag_list_clear(&list);
+    readers[choice % COUNT_OF(readers)](&list, input);
+    check_tags(&list);
+}
+
 static void interpret_http_head(const struct http_head *head) {
     const int64_t wall = (int64_t)1445412480 * 1000;
     char packed[VALIDATOR_MAX];
@@ -68,6 +90,7 @@ static void read_http_reply(unsigned choice, struct text input) {
         input = (struct text){input.data + length, input.length - length};
     }
     interpret_http_head(&head);
+    check_tags(&head.tags);
     read_http_body(&head, 1 + choice, input);
 }
 
@@ -120,6 +143,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
         decode(dialect, choice, input);
     else if (kind % 8 < 6)
         read_url(dialect, input);
+    else if (kind % 16 == 14)
+        read_tag_list(choice, input);
     else if (kind % 8 == 6)
         read_http_reply(choice, input);
     else if (kind % 16 == 15)

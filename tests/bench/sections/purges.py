@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Iterator
 
-from driver.load import Options, alternate, count_held, fill, generate, prepare, timed_rounds
+from driver.load import Options, alternate, count_held, fill, prepare, timed_rounds
 from driver.results import Metric, Row, Section
 from driver.servers import Server, Shape, running, wait_until
 from driver.settings import BenchError, Settings, progress
@@ -144,7 +144,7 @@ def measure_hits(settings: Settings, row: Row) -> None:
             row.record(COST, server.name, outcome.cost)
         # This has no target. It counts the purges and the sweeps as well as the look-ups.
         with purging(servers[-1]):
-            generate(settings, servers[-1], HITS | {"milliseconds": 1 + int(5000 * settings.duration)})
+            time.sleep(10 * settings.duration)  # until as many records are held as ever will be
             for _, outcome in timed_rounds(settings, [(servers[-1], HITS)], 7):
                 row.record(COST, "3 tags", outcome.cost, "during 10,000 purges a second")
     row.judge("CPU with 3 tags, as a multiple of that with none",
