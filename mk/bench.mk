@@ -5,7 +5,7 @@
 #   TRACES=folder       holds NAME.txt.xz and reference.tsv, for the hit ratios
 #   ONLY=cpu/single,memory   sections or rows to run; huge, sizing, limits and stalls must be named
 #   SERVERS=larder,floor     servers to run
-#   ROUNDS=5 DURATION=1      rounds of a timed row, and seconds in each
+#   ROUNDS=5 DURATION=1      rounds of a timed row, and seconds in each (0.3 of that in cpu)
 #   FLAGS='--io-uring no'    more flags for larder
 # make bench-report   prints all the results gathered so far, as Markdown
 # make bench-plots    draws them into docs/img
@@ -13,11 +13,11 @@ BENCH := $(BUILD)/bench
 BENCH_OBJ := $(BUILD)/obj/tests/bench
 BENCH_COMMON := $(BENCH_OBJ)/common/tool.o $(BENCH_OBJ)/common/data.o
 BENCH_TOOLS := $(BENCH)/load $(BENCH)/floor $(BENCH)/origin
-BENCH_IN_PROCESS := $(BENCH)/replay $(BENCH)/readers
+BENCH_IN_PROCESS := $(BENCH)/replay $(BENCH)/readers $(BENCH)/writers
 bench_option = $(if $($(2)),--$(1)='$(subst ','\'',$($(2)))')
 
 .PHONY: bench bench-report bench-plots
-bench: $(BUILD)/larder $(BENCH_TOOLS) $(BENCH_IN_PROCESS)
+bench: $(BUILD)/larder $(BENCH_TOOLS) $(BENCH_IN_PROCESS) $(BENCH)/count_locks.so
 	@$(PYTHON) tests/bench/run.py --build=$(BUILD) \
 		$(call bench_option,memcached,MEMCACHED) $(call bench_option,pogocache,POGOCACHE) \
 		$(call bench_option,before,BEFORE) $(call bench_option,traces,TRACES) \
@@ -31,12 +31,12 @@ bench-report:
 bench-plots:
 	$(PYTHON) tests/bench/plot.py $(BENCH)/results.json docs/img
 
-test-programs: $(BENCH_TOOLS)
+test-programs: $(BENCH_TOOLS) $(BENCH)/count_locks.so
 
 $(BENCH)/load: $(patsubst %.c,$(BUILD)/obj/%.o,$(wildcard tests/bench/load/*.c)) $(BENCH_COMMON)
 	@mkdir -p $(@D)
 	@echo "LD $@"
-	@$(LINK) -o $@ $^ -lm
+	@$(LINK) -o $@ $^ -lm $(shell $(PKG_CONFIG) --libs openssl)
 
 $(BENCH)/floor $(BENCH)/origin: $(BENCH)/%: $(BENCH_OBJ)/%.o $(BENCH_OBJ)/common/serve.o \
 		$(BENCH_COMMON)
@@ -48,3 +48,8 @@ $(BENCH_IN_PROCESS): $(BENCH)/%: $(BENCH_OBJ)/%.o $(LIBRARY)
 	@mkdir -p $(@D)
 	@echo "LD $@"
 	@$(LINK) -o $@ $^ $(LIBS)
+
+$(BENCH)/count_locks.so: tests/bench/count_locks.c $(BUILD)/flags
+	@mkdir -p $(@D)
+	@echo "LD $@"
+	@$(CC) $(PREPROCESS) $(WARNINGS) $(CFLAGS) -shared -fPIC -o $@ $< -ldl

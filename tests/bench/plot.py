@@ -8,7 +8,7 @@ from matplotlib.figure import Figure  # type: ignore[import]
 
 from driver.results import Metric, Row, read_rows
 from driver.settings import BenchError
-from sections.cpu import COST
+from sections.cpu import CASES, COST
 from sections.hits import HIT_RATIO
 from sections.memory import DENSITY
 
@@ -72,10 +72,15 @@ def rows_of(rows: list[Row], section: str, metric: Metric) -> list[Row]:
     return found
 
 
+def with_floor(rows: list[Row]) -> list[Row]:
+    """The other rows have one peer only, and would crowd the picture."""
+    return [row for row in rows if row.label in CASES and "floor" in CASES[row.label].peers]
+
+
 def draw(rows: list[Row], folder: Path) -> None:
     rcParams.update(STYLE)
     figures = {
-        "cpu-per-key": bar_panels(rows_of(rows, "cpu", COST), COST,
+        "cpu-per-key": bar_panels(with_floor(rows_of(rows, "cpu", COST)), COST,
                                   "Server CPU per key, in nanoseconds (lower is better)", "{}"),
         "items-per-mib": bar_panels(rows_of(rows, "memory", DENSITY), DENSITY,
                                     f"{DENSITY.title} (higher is better)", "values of {} bytes"),

@@ -66,6 +66,8 @@ def read_trace(folder: Path, name: str) -> bytes:
 
 def generate(settings: Settings, server: Server, options: Options, trace: bytes = b"") -> Outcome:
     command: list[object] = [settings.tools / "load", "--port", server.port]
+    if server.tls:
+        command += ["--tls", 1]
     for pid in server.pids():
         command += ["--watch", pid]
     for name, value in options.items():
@@ -98,13 +100,13 @@ def count_held(settings: Settings, server: Server, options: Options) -> int:
     return generate(settings, server, each_key_once(options) | READING | {"lossy": 1}).hits
 
 
-def prepare(settings: Settings, server: Server, options: Options) -> None:
+def prepare(settings: Settings, server: Server, options: Options, reads: int = 2) -> None:
     """Fills a server and brings it to its steady state. An item's first reads cost memcached far
     more than later ones, and it goes on growing its table in the background."""
     fill(settings, server, options)
     if not options.get("lossy"):
         generate(settings, server,
-                 each_key_once(options) | READING | {"count": 2 * int(options["keys"])})
+                 each_key_once(options) | READING | {"count": reads * int(options["keys"])})
     wait_until(lambda: server.busy_percent(0.1) < 10, f"{server.name} to fall idle")
 
 
@@ -115,16 +117,26 @@ def alternate(entrants: Sequence[Entrant], rounds: int) -> Iterator[tuple[int, E
             yield number + 1, entrants[(number + place) % len(entrants)]
 
 
+def run_for(settings: Settings, server: Server, options: Options, share: float) -> Outcome:
+    """`share` is the part of the run's DURATION that the load lasts."""
+    milliseconds = max(1, round(settings.duration * share * 1000))
+    return generate(settings, server, options | {"milliseconds": milliseconds})
+
+
+def timed_round(settings: Settings, server: Server, options: Options, number: int,
+                share: float = 1) -> Outcome:
+    """In rounds of the same number, all servers get the same keys."""
+    outcome = run_for(settings, server, options | {"seed": number}, share)
+    progress(f"  round {number}  {server.name:<13}{outcome.cost:10,.0f} ns a key"
+             f"{outcome.rate:13,.0f} a second  p99 {outcome.p99_ns / 1e3:7,.0f} µs"
+             f"  {outcome.busy:3.0f}% busy")
+    return outcome
+
+
 def timed_rounds(settings: Settings, loads: Sequence[tuple[Server, Options]],
                  rounds: int) -> Iterator[tuple[Server, Outcome]]:
-    """After one shorter round that is not counted. In a round, all servers get the same keys."""
-    milliseconds = max(2, round(settings.duration * 1000))
+    """After one shorter round that is not counted."""
     for server, options in loads:
-        generate(settings, server, options | {"milliseconds": milliseconds // 2})
+        run_for(settings, server, options, 0.5)
     for number, (server, options) in alternate(loads, settings.rounds or rounds):
-        outcome = generate(settings, server,
-                           options | {"milliseconds": milliseconds, "seed": number})
-        progress(f"  round {number}  {server.name:<10}{outcome.cost:10,.0f} ns a key"
-                 f"{outcome.rate:13,.0f} a second  p99 {outcome.p99_ns / 1e3:7,.0f} µs"
-                 f"  {outcome.busy:3.0f}% busy")
-        yield server, outcome
+        yield server, timed_round(settings, server, options, number)

@@ -1,4 +1,4 @@
-"""Starts each kind of server on a free loopback port, pinned to one core, and watches it."""
+"""Starts each kind of server on a free loopback port, pinned to its cores, and watches it."""
 import contextlib
 import getpass
 import os
@@ -8,12 +8,13 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from .settings import LOAD_CORE, SERVER_CORE, BenchError, Settings, progress
+from .settings import CORES, LOAD_CORE, SERVER_CORE, BenchError, Settings, progress
 
 PATIENCE = 30
+BEFORE_AGAIN = "before again"  # a second process of the earlier build
 NGINX_CONFIG = """\
 daemon off;
 user {user};
@@ -46,6 +47,9 @@ class Shape:
     config: str = ""  # larder's configuration file
     origin: int = 0  # the port to load misses from
     value_size: int = 100  # of the floor's and the origin's values
+    workers: int = 1  # one has a core to itself; several share all the cores with the load
+    tls: bool = False
+    through: tuple[str, ...] = ()  # a command that runs the server in its own place, such as env
 
 
 def wait_until(condition: Callable[[], bool], what: str) -> None:
@@ -61,6 +65,7 @@ class Server:
     name: str
     port: int
     pid: int
+    tls: bool = False
 
     def connect(self) -> socket.socket:
         return socket.create_connection(("127.0.0.1", self.port), PATIENCE)
@@ -87,14 +92,27 @@ class Server:
         return int(status.split("VmHWM:")[1].split()[0]) / 1024
 
 
-def memcached_flags(shape: Shape, port: int) -> list[object]:
-    return ["-l", "127.0.0.1", "-p", port, "-U", 0, "-t", 1, "-u", getpass.getuser(),
+def tls_flags(folder: Path) -> list[object]:
+    """Makes a self-signed certificate."""
+    certificate, key = folder / "certificate.pem", folder / "key.pem"
+    made = subprocess.run(
+        ["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256",
+         "-nodes", "-subj", "/CN=localhost", "-keyout", key, "-out", certificate],
+        capture_output=True, text=True, check=False)
+    if made.returncode:
+        raise BenchError(f"cannot make a certificate: {made.stderr}")
+    return ["-Z", "-o", f"ssl_chain_cert={certificate},ssl_key={key}"]
+
+
+def memcached_flags(shape: Shape, port: int, folder: Path) -> list[object]:
+    return ["-l", "127.0.0.1", "-p", port, "-U", 0, "-t", shape.workers, "-u", getpass.getuser(),
             "-m", shape.memory, "-c", shape.connections,
-            *(["-I", "2m"] if shape.large_items else [])]
+            *(["-I", "2m"] if shape.large_items else []),
+            *(tls_flags(folder) if shape.tls else [])]
 
 
 def larder_flags(shape: Shape, port: int, folder: Path) -> list[object]:
-    flags = memcached_flags(shape, port)
+    flags = memcached_flags(shape, port, folder)
     if shape.config:
         (folder / "larder.conf").write_text(shape.config)
         flags += ["--config", folder / "larder.conf"]
@@ -125,7 +143,7 @@ def flags_for(settings: Settings, name: str, shape: Shape, port: int, folder: Pa
                     "-s", f"malloc,{shape.memory}m"]
         case "nginx":
             return nginx_flags(shape, port, folder)
-    return memcached_flags(shape, port)
+    return memcached_flags(shape, port, folder)
 
 
 def free_port() -> int:
@@ -152,11 +170,11 @@ def stop(process: subprocess.Popen[bytes]) -> None:
 
 
 @contextlib.contextmanager
-def launch(name: str, command: list[object], port: int, core: int) -> Iterator[Server]:
+def launch(name: str, command: list[object], port: int, *cores: int) -> Iterator[Server]:
     with tempfile.TemporaryFile() as log:
         process = subprocess.Popen(
             list(map(str, command)), stdin=subprocess.DEVNULL, stdout=log, stderr=log,
-            start_new_session=True, preexec_fn=lambda: os.sched_setaffinity(0, {core}))
+            start_new_session=True, preexec_fn=lambda: os.sched_setaffinity(0, cores))
         server = Server(name, port, process.pid)
         try:
             wait_until(lambda: process.poll() is not None or is_listening(server), name)
@@ -177,10 +195,13 @@ def launch(name: str, command: list[object], port: int, core: int) -> Iterator[S
 @contextlib.contextmanager
 def running(settings: Settings, name: str, shape: Shape) -> Iterator[Server]:
     port = free_port()
+    program = "before" if name == BEFORE_AGAIN else name
     with tempfile.TemporaryDirectory(prefix="larder-bench-") as folder:
-        flags = flags_for(settings, name, shape, port, Path(folder))
-        with launch(name, [settings.programs[name], *flags], port, SERVER_CORE) as server:
-            yield server
+        flags = flags_for(settings, program, shape, port, Path(folder))
+        cores = CORES if shape.workers > 1 else [SERVER_CORE]
+        command = [*shape.through, settings.programs[program], *flags]
+        with launch(name, command, port, *cores) as server:
+            yield replace(server, tls=shape.tls)
 
 
 @contextlib.contextmanager

@@ -17,6 +17,10 @@ enum reply {
     REPLY_DELETED,
     REPLY_COUNTER,
     REPLY_HTTP,
+    REPLY_META_VALUE,
+    REPLY_META_STORED,
+    REPLY_BINARY_VALUE,
+    REPLY_BINARY_STORED,
 };
 
 struct step {

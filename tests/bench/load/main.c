@@ -4,11 +4,11 @@
 #include "../common/tool.h"
 #include "histogram.h"
 #include "replies.h"
+#include "transport.h"
 #include "workload.h"
 
 #include <errno.h>
 #include <inttypes.h>
-#include <netinet/in.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/epoll.h>
@@ -18,7 +18,7 @@
 enum { EVENTS_MAX = 256, READ_ROOM_MIN = 4096 };
 
 struct connection {
-    int socket;
+    struct transport transport;
     bool awaits_room;
     uint64_t sent_at;
     size_t read_room;
@@ -63,7 +63,7 @@ static uint64_t server_cpu_time(const struct options *options) {
 
 static void watch(struct generator *generator, struct connection *connection, int operation) {
     struct epoll_event event = {EPOLLIN | (connection->awaits_room ? EPOLLOUT : 0), {connection}};
-    if (epoll_ctl(generator->poller, operation, connection->socket, &event) != 0)
+    if (epoll_ctl(generator->poller, operation, connection->transport.socket, &event) != 0)
         tool_fail("cannot watch a connection: %s", strerror(errno));
 }
 
@@ -75,9 +75,6 @@ static void make_idle(struct generator *generator, const struct connection *conn
 
 static void open_connections(struct generator *generator) {
     const struct options *options = &generator->options;
-    struct sockaddr_in address = {.sin_family = AF_INET,
-                                  .sin_port = htons((uint16_t)options->port),
-                                  .sin_addr.s_addr = htonl(INADDR_LOOPBACK)};
     generator->poller = epoll_create1(EPOLL_CLOEXEC);
     if (generator->poller < 0)
         tool_fail("cannot make a poller: %s", strerror(errno));
@@ -86,12 +83,7 @@ static void open_connections(struct generator *generator) {
     for (uint32_t i = 0; i < options->connections; i++) {
         struct connection *connection = &generator->connections[i];
         connection->read_room = READ_ROOM_MIN;
-        connection->socket = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
-        if (connection->socket < 0 ||
-            connect(connection->socket, (struct sockaddr *)&address, sizeof address) != 0)
-            tool_fail("cannot open connection %u to port %u: %s", i + 1, options->port,
-                      strerror(errno));
-        tool_send_at_once(connection->socket);
+        connection->transport = transport_open(options);
         watch(generator, connection, EPOLL_CTL_ADD);
         make_idle(generator, connection);
         /* A listener's backlog that overflows costs a second. */
@@ -102,7 +94,7 @@ static void open_connections(struct generator *generator) {
 
 static void close_connections(struct generator *generator) {
     for (uint32_t i = 0; i < generator->options.connections; i++) {
-        close(generator->connections[i].socket);
+        transport_close(&generator->connections[i].transport);
         batch_free(&generator->connections[i].batch);
         free(generator->connections[i].input.data);
     }
@@ -113,28 +105,29 @@ static void close_connections(struct generator *generator) {
 
 static void send_output(struct generator *generator, struct connection *connection) {
     struct bytes *output = &connection->batch.output;
-    ssize_t count = send(connection->socket, output->data + output->start,
-                         output->end - output->start, MSG_DONTWAIT | MSG_NOSIGNAL);
-    if (count < 0 && errno != EAGAIN)
-        tool_fail("cannot send: %s", strerror(errno));
-    output->start += count < 0 ? 0 : (size_t)count;
+    output->start += transport_send(&connection->transport, output->data + output->start,
+                                    output->end - output->start);
     if (connection->awaits_room != (output->start < output->end)) {
         connection->awaits_room = !connection->awaits_room;
         watch(generator, connection, EPOLL_CTL_MOD);
     }
 }
 
-static void receive(struct generator *generator, struct connection *connection) {
+/* Returns whether anything came. */
+static bool read_input(struct connection *connection) {
     char *room = bytes_reserve(&connection->input, connection->read_room);
-    ssize_t count = recv(connection->socket, room, connection->read_room, MSG_DONTWAIT);
-    if (count < 0 && errno == EAGAIN)
-        return;
-    if (count <= 0)
-        tool_fail("the server closed a connection%s%s", count ? ": " : "",
-                  count ? strerror(errno) : "");
-    if ((size_t)count == connection->read_room && connection->read_room < MIB)
+    size_t count = transport_receive(&connection->transport, room, connection->read_room);
+    if (count == connection->read_room && connection->read_room < MIB)
         connection->read_room *= 2;
-    connection->input.end += (size_t)count;
+    connection->input.end += count;
+    return count > 0;
+}
+
+static void receive(struct generator *generator, struct connection *connection) {
+    if (!read_input(connection))
+        return;
+    while (transport_has_input(&connection->transport) && read_input(connection)) {
+    }
     generator->heard_at = read_clock(CLOCK_MONOTONIC);
     size_t ended = replies_check(&connection->batch, &connection->input, &generator->tally);
     histogram_add(&generator->latencies, generator->heard_at - connection->sent_at, ended);

@@ -38,6 +38,7 @@ static const struct number_option {
      "keys whose number this does not divide get --short-ttl"},
     {"--lossy", FIELD(lossy), 0, 0, 1,
      "1 counts misses and out-of-memory replies, 0 fails on them"},
+    {"--tls", FIELD(tls), 0, 0, 1, "1 connects with TLS, and accepts any certificate"},
 };
 
 static const struct {
@@ -52,6 +53,12 @@ static const struct {
     [WORKLOAD_HTTP] = {"http", "GET /KEY from an HTTP cache"},
 };
 
+static const char *const protocols[] = {
+    [PROTOCOL_TEXT] = "text",
+    [PROTOCOL_META] = "meta",
+    [PROTOCOL_BINARY] = "binary",
+};
+
 static uint32_t *field_of(struct options *options, const struct number_option *option) {
     return (uint32_t *)((char *)options + option->offset);
 }
@@ -64,6 +71,7 @@ static _Noreturn void print_help(void) {
         printf("  %-15s %s (%u)\n", option->name, option->help, option->initial);
     puts("  --watch         a process whose CPU time is the server's; may be repeated\n"
          "  --trace         a file of key numbers, one a line, to take in order; - is the input\n"
+         "  --protocol      text (the default); or meta or binary, for a plain mix\n"
          "  --workload      one of:");
     for (size_t i = 0; i < COUNT_OF(workloads); i++)
         printf("      %-11s %s\n", workloads[i].name, workloads[i].help);
@@ -75,6 +83,13 @@ static enum workload_kind workload_named(const char *name) {
         if (strcmp(name, workloads[i].name) == 0)
             return (enum workload_kind)i;
     tool_fail("there is no workload \"%s\"; see --help", name);
+}
+
+static enum protocol protocol_named(const char *name) {
+    for (size_t i = 0; i < COUNT_OF(protocols); i++)
+        if (strcmp(name, protocols[i]) == 0)
+            return (enum protocol)i;
+    tool_fail("there is no protocol \"%s\"; see --help", name);
 }
 
 static void set_number(struct options *options, const char *name, const char *value) {
@@ -91,6 +106,8 @@ static void set_number(struct options *options, const char *name, const char *va
 static void set_option(struct options *options, const char *name, const char *value) {
     if (strcmp(name, "--workload") == 0) {
         options->workload = workload_named(value);
+    } else if (strcmp(name, "--protocol") == 0) {
+        options->protocol = protocol_named(value);
     } else if (strcmp(name, "--trace") == 0) {
         options->trace = value;
     } else if (strcmp(name, "--watch") == 0) {
@@ -113,6 +130,9 @@ static void check(const struct options *options) {
         tool_fail("--groups must be a power of two");
     if (options->workload == WORKLOAD_ASIDE && (options->connections > 1 || !options->lossy))
         tool_fail("the workload aside needs --lossy 1 and a single connection");
+    bool plain_mix = options->workload == WORKLOAD_MIX && options->multiget == 1 && !options->lossy;
+    if (options->protocol != PROTOCOL_TEXT && !plain_mix)
+        tool_fail("meta and binary need the workload mix, without --multiget or --lossy");
 }
 
 void options_parse(struct options *options, int argc, char **argv) {

@@ -13,7 +13,10 @@ enum workload_kind {
     WORKLOAD_HTTP,
 };
 
+enum protocol { PROTOCOL_TEXT, PROTOCOL_META, PROTOCOL_BINARY };
+
 struct options {
+    enum protocol protocol;
     enum workload_kind workload;
     const char *trace;
     uint32_t watched[WATCHED_MAX];
@@ -23,7 +26,7 @@ struct options {
     uint32_t keys, first, stride, sequential, groups, seed;
     uint32_t size, max_size, sets, multiget;
     uint32_t ttl, short_ttl, long_every;
-    uint32_t lossy;
+    uint32_t lossy, tls;
 };
 
 void options_parse(struct options *options, int argc, char **argv);

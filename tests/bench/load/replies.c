@@ -1,6 +1,7 @@
 #include "replies.h"
 
 #include "../common/tool.h"
+#include "binary.h"
 
 #include <ctype.h>
 #include <stdio.h>
@@ -95,6 +96,49 @@ static void take_http(struct cursor *cursor, const struct step *step, struct tal
     tally->hits += cursor->match == MATCH_SAME;
 }
 
+static void take_meta_value(struct cursor *cursor, const struct step *step, struct tally *tally) {
+    char line[32];
+    char *end = DATA_PUT(data_put_number(DATA_PUT(line, "VA "), step->amount), " f0\r\n");
+    take(cursor, line, (size_t)(end - line));
+    take_value(cursor, step);
+    TAKE(cursor, "\r\n");
+    tally->hits += cursor->match == MATCH_SAME;
+}
+
+/* The server chooses the CAS value, so any but 0 is right. */
+static void take_cas(struct cursor *cursor) {
+    uint64_t cas;
+    if (cursor->match != MATCH_SAME)
+        return;
+    if ((size_t)(cursor->end - cursor->at) < sizeof cas) {
+        cursor->match = MATCH_INCOMPLETE;
+        return;
+    }
+    memcpy(&cas, cursor->at, sizeof cas);
+    cursor->at += sizeof cas;
+    if (!cas)
+        cursor->match = MATCH_DIFFERENT;
+}
+
+static void take_header(struct cursor *cursor, const struct step *step, uint8_t opcode,
+                        uint8_t extras_length, uint32_t value_length) {
+    struct header header = {.magic = MAGIC_RESPONSE,
+                            .opcode = opcode,
+                            .extras_length = extras_length,
+                            .body_length = htobe32(extras_length + value_length),
+                            .opaque = htobe32(step->key_number)};
+    take(cursor, (const char *)&header, offsetof(struct header, cas));
+    take_cas(cursor);
+}
+
+static void take_binary_value(struct cursor *cursor, const struct step *step, struct tally *tally) {
+    static const char flags[4] = {0};
+    take_header(cursor, step, OPCODE_GET, sizeof flags, step->amount);
+    take(cursor, flags, sizeof flags);
+    take_value(cursor, step);
+    tally->hits += cursor->match == MATCH_SAME;
+}
+
 static void take_step(struct cursor *cursor, struct step *step, struct tally *tally) {
     switch (step->reply) {
     case REPLY_ITEM:
@@ -115,6 +159,18 @@ static void take_step(struct cursor *cursor, struct step *step, struct tally *ta
     case REPLY_HTTP:
         take_http(cursor, step, tally);
         break;
+    case REPLY_META_VALUE:
+        take_meta_value(cursor, step, tally);
+        break;
+    case REPLY_META_STORED:
+        TAKE(cursor, "HD\r\n");
+        break;
+    case REPLY_BINARY_VALUE:
+        take_binary_value(cursor, step, tally);
+        break;
+    case REPLY_BINARY_STORED:
+        take_header(cursor, step, OPCODE_SET, 0, 0);
+        break;
     }
 }
 
@@ -131,9 +187,16 @@ static _Noreturn void fail_on_reply(const char *expected, const char *key,
 
 size_t replies_check(struct batch *batch, struct bytes *input, struct tally *tally) {
     static const char *const names[] = {
-        [REPLY_ITEM] = "the value",    [REPLY_END] = "END",
-        [REPLY_STORED] = "STORED",     [REPLY_DELETED] = "DELETED",
-        [REPLY_COUNTER] = "the count", [REPLY_HTTP] = "status 200 and the value",
+        [REPLY_ITEM] = "the value",
+        [REPLY_END] = "END",
+        [REPLY_STORED] = "STORED",
+        [REPLY_DELETED] = "DELETED",
+        [REPLY_COUNTER] = "the count",
+        [REPLY_HTTP] = "status 200 and the value",
+        [REPLY_META_VALUE] = "VA and the value",
+        [REPLY_META_STORED] = "HD",
+        [REPLY_BINARY_VALUE] = "a packet with the value",
+        [REPLY_BINARY_STORED] = "a packet with status 0",
     };
     struct cursor cursor = {input->data + input->start, input->data + input->end, MATCH_SAME};
     size_t ended = 0;

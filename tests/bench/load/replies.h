@@ -1,5 +1,6 @@
-/* Compares what a server sent with what its requests must get, byte for byte. Only the headers of
- * an HTTP response, other than its status and length, are free. */
+/* Compares what a server sent with what its requests must get, byte for byte. Only a binary
+ * packet's CAS value, and the headers of an HTTP response other than its status and length, are
+ * free. */
 #pragma once
 #include "batch.h"
 

@@ -1,5 +1,7 @@
 #include "requests.h"
 
+#include "binary.h"
+
 /* Room for any request with one key, apart from its value. */
 enum { LINE_ROOM = 96 };
 
@@ -70,4 +72,44 @@ void request_increment(struct batch *batch, struct item item, uint32_t result) {
 void request_http(struct batch *batch, struct item item) {
     char *out = put_key(DATA_PUT(begin(batch, 0), "GET /"), batch, REPLY_HTTP, item);
     finish(batch, DATA_PUT(out, " HTTP/1.1\r\nHost: localhost\r\n"));
+}
+
+/* It asks for the flags too, as a client library would. */
+void request_meta_get(struct batch *batch, struct item item) {
+    char *out = put_key(DATA_PUT(begin(batch, 0), "mg "), batch, REPLY_META_VALUE, item);
+    finish(batch, DATA_PUT(out, " v f"));
+}
+
+void request_meta_set(struct batch *batch, struct item item, uint32_t ttl) {
+    char *key = DATA_PUT(begin(batch, item.size), "ms ");
+    char *out = put_key(key, batch, REPLY_META_STORED, item);
+    out = data_put_number(DATA_PUT(out, " "), item.size);
+    out = data_put_number(DATA_PUT(out, " F0 T"), ttl);
+    finish(batch, data_put_value(DATA_PUT(out, "\r\n"), key, item.size));
+}
+
+static char *put_header(char *out, uint8_t opcode, uint8_t extras_length, uint32_t value_length,
+                        struct item item) {
+    struct header header = {.magic = MAGIC_REQUEST,
+                            .opcode = opcode,
+                            .key_length = htobe16(DATA_KEY_SIZE),
+                            .extras_length = extras_length,
+                            .body_length = htobe32(extras_length + value_length + DATA_KEY_SIZE),
+                            .opaque = htobe32(item.number)};
+    return mempcpy(out, &header, sizeof header);
+}
+
+void request_binary_get(struct batch *batch, struct item item) {
+    char *key = put_header(begin(batch, 0), OPCODE_GET, 0, 0, item);
+    char *end = put_key(key, batch, REPLY_BINARY_VALUE, item);
+    batch->output.end = (size_t)(end - batch->output.data);
+}
+
+void request_binary_set(struct batch *batch, struct item item, uint32_t ttl) {
+    const uint32_t flags_and_ttl[] = {0, htobe32(ttl)};
+    char *extras =
+        put_header(begin(batch, item.size), OPCODE_SET, sizeof flags_and_ttl, item.size, item);
+    char *key = mempcpy(extras, flags_and_ttl, sizeof flags_and_ttl);
+    char *end = data_put_value(put_key(key, batch, REPLY_BINARY_STORED, item), key, item.size);
+    batch->output.end = (size_t)(end - batch->output.data);
 }

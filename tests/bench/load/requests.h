@@ -15,3 +15,8 @@ void request_delete(struct batch *batch, struct item item);
 void request_reset_counter(struct batch *batch, struct item item, uint32_t ttl);
 void request_increment(struct batch *batch, struct item item, uint32_t result);
 void request_http(struct batch *batch, struct item item);
+
+void request_meta_get(struct batch *batch, struct item item);
+void request_meta_set(struct batch *batch, struct item item, uint32_t ttl);
+void request_binary_get(struct batch *batch, struct item item);
+void request_binary_set(struct batch *batch, struct item item, uint32_t ttl);

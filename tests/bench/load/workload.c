@@ -37,20 +37,34 @@ static struct item next_item(struct workload *workload) {
 
 static void add_set(const struct workload *workload, struct batch *batch, struct item item) {
     const struct options *options = workload->options;
-    request_set(batch, item, item.number % options->long_every ? options->short_ttl : options->ttl);
+    uint32_t ttl = item.number % options->long_every ? options->short_ttl : options->ttl;
+    if (options->protocol == PROTOCOL_META)
+        request_meta_set(batch, item, ttl);
+    else if (options->protocol == PROTOCOL_BINARY)
+        request_binary_set(batch, item, ttl);
+    else
+        request_set(batch, item, ttl);
 }
 
-static void add_mixed(struct workload *workload, struct batch *batch) {
-    if (random_below(workload, 100) < workload->options->sets) {
-        add_set(workload, batch, next_item(workload));
-        return;
-    }
+static void add_text_get(struct workload *workload, struct batch *batch) {
     struct item items[MULTIGET_MAX];
     size_t count = 0;
     do
         items[count++] = next_item(workload);
     while (count < workload->options->multiget && workload->operations < workload->limit);
     request_get(batch, items, count);
+}
+
+static void add_mixed(struct workload *workload, struct batch *batch) {
+    const struct options *options = workload->options;
+    if (random_below(workload, 100) < options->sets)
+        add_set(workload, batch, next_item(workload));
+    else if (options->protocol == PROTOCOL_META)
+        request_meta_get(batch, next_item(workload));
+    else if (options->protocol == PROTOCOL_BINARY)
+        request_binary_get(batch, next_item(workload));
+    else
+        add_text_get(workload, batch);
 }
 
 /* The state is one more than the counter. */
