@@ -2,7 +2,7 @@
 #   FUZZ_SECONDS=600 FUZZ_TARGETS='text core'
 # make fuzz-replay   runs each target once over tests/fuzz/corpus
 # What a run finds goes to build/fuzz. An input that found a fault belongs in the corpus.
-FUZZ_TARGETS ?= text meta binary upstream config snapshot core flash codec
+FUZZ_TARGETS ?= text meta binary upstream config snapshot core flash codec follow
 FUZZ_SECONDS ?= 600
 fuzzer_for = build/fuzz/$(if $(filter text meta binary,$(1)),protocol,$(1))-fuzzer
 

@@ -19,7 +19,7 @@ install: $(BUILD)/larder
 	install -D -m 644 conf/larder.service "$(UNIT)"
 	install -D -m 755 conf/check-credentials "$(CREDENTIALS_CHECK)"
 	sed -i 's|/usr/|$(PREFIX)/|; s|/etc/larder|$(SYSCONFDIR)/larder|' "$(UNIT)"
-	install -D -m 644 -t "$(ROOT)/share/doc/larder/examples" conf/*.conf conf/*.yml
+	install -D -m 644 -t "$(ROOT)/share/doc/larder/examples" conf/*.conf conf/*.yml conf/*.sql
 	test -e "$(CONFIGURATION)" || install -D -m 644 conf/larder.conf "$(CONFIGURATION)"
 
 uninstall:

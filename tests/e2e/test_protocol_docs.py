@@ -50,7 +50,9 @@ def test_every_stream_is_described(page):
 
 
 def test_every_field_is_described(page, larder):
-    client = larder("--upstream", f"http://127.0.0.1:{free_port()}/{{key}}").connect()
+    follower = f"[cache near]\nprefix = near\nfollow = memcached://127.0.0.1:{free_port()}\n"
+    client = larder("--upstream", f"http://127.0.0.1:{free_port()}/{{key}}",
+                    config=follower).connect()
     client.set("k", "v")
     reported = {name.split(":")[-1] for group in ("", "caches", "items", "slabs", "conns")
                 for name in client.stats(group)}
