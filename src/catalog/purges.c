@@ -18,7 +18,9 @@ struct slot {
     uint64_t hash;
 };
 
-/* Open addressing, and at most three quarters full. */
+/* Open addressing, and at most three quarters full. After the slots comes a *filter* of one byte
+ * for each, in which every hash sets one bit. Nearly all look-ups are for tags that have no record,
+ * and end there, in memory small enough to stay in the processor's cache. */
 struct purge_table {
     struct retired retired;
     size_t slot_count; /* a power of two */
@@ -28,7 +30,7 @@ struct purge_table {
 };
 
 static size_t size_of(size_t slot_count) {
-    return sizeof(struct purge_table) + slot_count * sizeof(struct slot);
+    return sizeof(struct purge_table) + slot_count * (sizeof(struct slot) + 1);
 }
 
 static size_t capacity_of(size_t slot_count) {
@@ -56,9 +58,19 @@ static uint64_t find(struct purge_table *table, uint64_t hash, struct slot **slo
     }
 }
 
+static _Atomic uint8_t *filter_byte(struct purge_table *table, uint64_t hash) {
+    _Atomic uint8_t *filter = (_Atomic uint8_t *)&table->slots[table->slot_count];
+    return &filter[hash & (table->slot_count - 1)];
+}
+
+static uint8_t filter_bit(uint64_t hash) {
+    return (uint8_t)(1U << (hash >> 61));
+}
+
 static void put(struct purge_table *table, uint64_t hash, uint64_t tick) {
     struct slot *slot;
     if (!find(table, hash, &slot)) {
+        *filter_byte(table, hash) |= filter_bit(hash);
         slot->hash = hash;
         table->count++;
     }
@@ -127,7 +139,9 @@ bool purges_add(struct purges *purges, uint64_t hash, int64_t now) {
 
 static bool has_later_record(struct purge_table *table, uint64_t hash, uint64_t stamp) {
     struct slot *slot;
-    return table && find(table, hash, &slot) > stamp;
+    if (!table || !(LOAD_ACQUIRE(filter_byte(table, hash)) & filter_bit(hash)))
+        return false;
+    return find(table, hash, &slot) > stamp;
 }
 
 /* A table becomes the sealed one before it stops being the recent one, so in this order no record
