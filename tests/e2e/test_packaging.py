@@ -61,6 +61,7 @@ class TestAClone:
         assert "share/man/man5/larder.conf.5" in files_under(prefix)
         examples = files_under(prefix / "share/doc/larder/examples")
         assert examples >= {path.name for path in ROOT.glob("conf/*.conf")}
+        assert "alerts.yml" in examples
         unit = (prefix / "lib/systemd/system/larder.service").read_text()
         programs = set(re.findall(r"^Exec\w+=\+?(\S+)", unit, re.M))
         assert programs - {str(prefix / name) for name in files_under(prefix)} == {"/bin/true"}
