@@ -86,6 +86,8 @@ def test_the_page_draws_its_plots_and_shows_keys_that_look_like_html_as_text(lar
     client = server.connect()
     for key in HOSTILE:
         client.set(key, "v")
+    for _ in range(137):
+        assert client.ask("delete_tag t") == b"OK"
 
     def has_history():
         for number, key in enumerate(HOSTILE * 20):
@@ -101,6 +103,7 @@ def test_the_page_draws_its_plots_and_shows_keys_that_look_like_html_as_text(lar
         *["--no-sandbox"] * (os.geteuid() == 0), f"--user-data-dir={tmp_path}/profile",
         "--dump-dom", f"http://127.0.0.1:{server.admin}/"))
     assert all(("td", key) in page.texts for key in HOSTILE)
+    assert ("dt", "Tags purged") in page.texts and ("dd", "137") in page.texts
     assert ("title", "larder") in page.texts and ("td", "default") in page.texts
     assert (page.tags.count("svg"), page.tags.count("script"), "img" in page.tags) == (4, 2, False)
 

@@ -102,6 +102,9 @@ function drawGeneral(general) {
     "Evictions": count(general.evictions),
     "Connections": count(general.curr_connections),
   };
+  if (Number(general.tag_purges)) tiles["Tags purged"] = count(general.tag_purges);
+  if (Number(general.purge_records)) tiles["Purges on record"] = count(general.purge_records);
+  if (Number(general.tag_purge_waits)) tiles["Purges that waited"] = count(general.tag_purge_waits);
   show("tiles", ...Object.entries(tiles).map(([name, value]) =>
     html("div", {}, html("dt", {}, name), html("dd", {}, value))));
 }
