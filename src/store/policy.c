@@ -8,9 +8,9 @@
 enum {
     SECOND_CHANCES = 32, /* for each queue and write, which bounds a write's work */
     LRU_SECOND_CHANCES = 256,
-    SKIPS = 32, /* young items passed over in one queue, before the next is tried */
-    MOVES_WITH_ROOM = 2,
-    SIMILAR_WEIGHT = 4, /* times */
+    SKIPS = 32,            /* young items passed over in one queue, before the next is tried */
+    MOVES_FOR_A_WRITE = 2, /* out of the window, which so shrinks by one */
+    SIMILAR_WEIGHT = 4,    /* times */
 };
 
 /* How much one write may move in search of an item to evict. */
@@ -89,10 +89,12 @@ static bool consume(struct segment *segment, const struct pick *pick) {
 
 static bool move(struct segment *segment, const struct pick *pick, enum queue_name to) {
     enum queue_name from = blocks_queue_of(&segment->blocks, pick->reference);
-    struct policy_state *policy = &segment->policy;
-    (*(from == to              ? &policy->rotations
-       : to == QUEUE_PROTECTED ? &policy->promotions
-                               : &policy->demotions))++;
+    if (from == to)
+        segment->policy.rotations++;
+    else if (to == QUEUE_PROTECTED)
+        segment->policy.promotions++;
+    else
+        segment->policy.demotions++;
     return segment_move(segment, pick->reference, pick->hash, to);
 }
 
@@ -115,7 +117,9 @@ static bool pick_unused(struct segment *segment, enum queue_name name, enum queu
 }
 
 static bool is_young(const struct segment *segment, const struct item *item) {
-    return min_age_of(segment, item) == AGE_YOUNG;
+    /* For most victims the serial number settles it, without the clock. */
+    return item_serial(item) >= LOAD_RELAXED(&segment->store->history.young_from) &&
+           min_age_of(segment, item) == AGE_YOUNG;
 }
 
 static bool holds_evictable(const struct segment *segment, enum queue_name name) {
@@ -227,30 +231,40 @@ static bool duel(struct segment *segment, const struct pick *candidate, struct b
     return false;
 }
 
-/* While the window's head is young the window stays above its share, and the other queues make the
- * room. Items then come of age in bursts. They wait for a duel, and only those that have waited
- * long go to probation without one. */
-static void drain_window(struct segment *segment, struct budget *budget) {
+/* Returns false if no item is due to leave the window. While its head is young the window stays
+ * above its share, and the other queues make the room. */
+static bool evict_by_duel(struct segment *segment, struct budget *budget) {
     struct pick candidate;
-    for (unsigned moves = 0; window_overflows(segment); moves++) {
-        bool full = space_needed(segment);
-        if (full)
-            segment->policy.capacity = total_weight(segment);
-        else if (moves >= MOVES_WITH_ROOM)
-            return;
-        if (!pick_unused(segment, QUEUE_WINDOW, QUEUE_WINDOW, budget, &candidate))
-            return;
-        enum age age = min_age_of(segment, candidate.item);
-        if (age == AGE_YOUNG || (age == AGE_RECENT && !full))
-            return;
-        if (full && !duel(segment, &candidate, budget))
-            continue;
-        if (!move(segment, &candidate, QUEUE_PROBATION))
-            return;
-    }
+    if (!window_overflows(segment) ||
+        !pick_unused(segment, QUEUE_WINDOW, QUEUE_WINDOW, budget, &candidate) ||
+        is_young(segment, candidate.item))
+        return false;
+    if (duel(segment, &candidate, budget))
+        move(segment, &candidate, QUEUE_PROBATION);
+    return true;
+}
+
+static bool is_old(const struct segment *segment, const struct item *item) {
+    return min_age_of(segment, item) == AGE_OLD;
+}
+
+/* Moves the head of a window that is too large to probation, without a duel. Items stop being young
+ * in bursts, so those that have only just done so are left to wait for theirs. Returns whether it
+ * moved anything. */
+static bool shrink_window(struct segment *segment, struct budget *budget) {
+    if (!segment->blocks.queues[QUEUE_WINDOW].count || !window_overflows(segment) ||
+        !is_old(segment, segment_item(segment, blocks_head(&segment->blocks, QUEUE_WINDOW))))
+        return false;
+    struct pick head;
+    if (pick_unused(segment, QUEUE_WINDOW, QUEUE_WINDOW, budget, &head) &&
+        is_old(segment, head.item))
+        move(segment, &head, QUEUE_PROBATION);
+    return true;
 }
 
 static void drain_protected(struct segment *segment, struct budget *budget) {
+    if (!segment->blocks.queues[QUEUE_PROTECTED].count)
+        return;
     /* Young items may hold the window above its share. */
     double window =
         window_overflows(segment) ? share_held(segment, QUEUE_WINDOW) : window_share(segment);
@@ -275,32 +289,34 @@ static bool leaves_room_to_others(const struct segment *segment) {
            window_overflows(segment);
 }
 
+/* Returns false if the segment had to overdraw. */
+static bool make_room(struct segment *segment, struct budget *budget) {
+    segment->policy.capacity = total_weight(segment);
+    if (segment->store->policy == POLICY_TINYLFU)
+        drain_protected(segment, budget);
+    do {
+        if (evict_by_duel(segment, budget))
+            continue;
+        if (leaves_room_to_others(segment) || !evict_victim(segment, budget, REMOVED_SIZE)) {
+            space_overdraw(segment);
+            return false;
+        }
+    } while (space_needed(segment));
+    return true;
+}
+
 void policy_balance(struct segment *segment) {
     if (segment->store->policy == POLICY_NONE)
         return;
     struct budget budget = budget_for(segment);
-    if (segment->store->policy == POLICY_TINYLFU) {
-        drain_protected(segment, &budget);
-        drain_window(segment, &budget);
-    }
-    while (space_needed(segment)) {
-        if (leaves_room_to_others(segment) || !evict_victim(segment, &budget, REMOVED_SIZE)) {
-            space_overdraw(segment);
+    bool full = space_needed(segment);
+    if (full && !make_room(segment, &budget))
+        return;
+    /* A write that evicted has already taken one item out of the window. */
+    for (unsigned moves = full; moves < MOVES_FOR_A_WRITE && shrink_window(segment, &budget);
+         moves++)
+        if (space_needed(segment) && !make_room(segment, &budget))
             return;
-        }
-    }
-}
-
-/* Returns false if no item is due to leave the window. */
-static bool evict_by_duel(struct segment *segment, struct budget *budget) {
-    struct pick candidate;
-    if (!window_overflows(segment) ||
-        !pick_unused(segment, QUEUE_WINDOW, QUEUE_WINDOW, budget, &candidate) ||
-        is_young(segment, candidate.item))
-        return false;
-    if (duel(segment, &candidate, budget))
-        move(segment, &candidate, QUEUE_PROBATION);
-    return true;
 }
 
 bool policy_evict(struct segment *segment, enum entry_change cause, enum eviction_effort effort) {

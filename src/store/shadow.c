@@ -60,6 +60,11 @@ static bool is_of(struct sample sample, uint64_t hash) {
     return sample.print == print_of(hash) && shadow_chooses(hash, sample.units);
 }
 
+/* Rules out most keys without knowing their size, unless there are large values. */
+static bool may_be_sampled(const struct shadow *shadow, uint64_t hash) {
+    return shadow_chooses(hash, LOAD_RELAXED(&shadow->most_units));
+}
+
 /* NULL if the key has no slot. */
 static _Atomic uint64_t *find(struct shadow *shadow, uint64_t hash, struct sample *sample) {
     _Atomic uint64_t *bucket = bucket_of(shadow, hash);
@@ -144,6 +149,8 @@ static struct sample use(struct shadow *shadow, uint64_t hash, float units, bool
         return old;
     if (!slot || !lru_holds(shadow, old))
         old = (struct sample){0};
+    if (units > LOAD_RELAXED(&shadow->most_units))
+        STORE_RELAXED(&shadow->most_units, units);
     uint32_t period = LOAD_RELAXED(&shadow->period);
     struct sample sample = {units, period & PERIOD_MASK, print_of(hash) & PRINT_MASK, left};
     replace(shadow, slot ? slot : stalest_slot(shadow, hash), sample);
@@ -226,7 +233,8 @@ static void mark_as_left(struct shadow *shadow, uint64_t hash) {
 }
 
 void shadow_note_overstay(struct shadow *shadow, uint64_t hash) {
-    mark_as_left(shadow, hash);
+    if (may_be_sampled(shadow, hash))
+        mark_as_left(shadow, hash);
 }
 
 static _Atomic uint64_t *departure_slot(struct shadow *shadow, uint64_t hash,
@@ -253,6 +261,8 @@ static void learn_from_near_miss(struct shadow *shadow, uint64_t hash, enum depa
 }
 
 void shadow_note_miss(struct shadow *shadow, uint64_t hash) {
+    if (LIKELY(!may_be_sampled(shadow, hash)))
+        return;
     learn_from_near_miss(shadow, hash, LEFT_WINDOW);
     learn_from_near_miss(shadow, hash, LEFT_MAIN);
     /* A key that has not left missed because it has expired, as it would have under LRU. */

@@ -32,6 +32,7 @@ enum departure { LEFT_WINDOW, LEFT_MAIN };
 struct shadow {
     _Atomic float units_per_byte, units_per_entry; /* 0 if the policy has no window */
     _Atomic float window_share;                    /* of the store */
+    _Atomic float most_units;                      /* of any key sampled so far */
     /* Every write reads the line above, and only sampled keys change those below. */
     _Alignas(CACHE_LINE) _Atomic uint32_t period;
     _Atomic uint32_t oldest_held;            /* the oldest period whose keys LRU would hold */

@@ -50,8 +50,9 @@ static unsigned read_counter(const uint64_t *line, unsigned counter) {
     return (unsigned)(line[counter / 16] >> (counter % 16 * 4)) & COUNTER_MAX;
 }
 
-static unsigned least_counter(const uint64_t *line, uint64_t mixed) {
+static inline unsigned least_counter(const uint64_t *line, uint64_t mixed) {
     unsigned least = COUNTER_MAX;
+#pragma GCC unroll 4
     for (unsigned row = 0; row < DEPTH; row++)
         least = (unsigned)min_u64(least, read_counter(line, counter_of(mixed, row)));
     return least;
@@ -78,7 +79,8 @@ void sketch_increment(struct sketch *sketch, uint64_t hash) {
     unsigned least = least_counter(line, mixed);
     if (least == COUNTER_MAX)
         return;
-    /* Counters above the least already overstate this key, and are left alone. */
+        /* Counters above the least already overstate this key, and are left alone. */
+#pragma GCC unroll 4
     for (unsigned row = 0; row < DEPTH; row++) {
         unsigned counter = counter_of(mixed, row);
         line[counter / 16] += (uint64_t)(read_counter(line, counter) == least)
