@@ -45,3 +45,14 @@ static inline int64_t min_i64(int64_t a, int64_t b) {
 static inline int64_t max_i64(int64_t a, int64_t b) {
     return a > b ? a : b;
 }
+
+/* These start fetching a line into the processor's cache. GCC takes a function that only prefetches
+ * for one that does nothing, and drops the calls to it. The empty statement prevents that. */
+static inline void prefetch(const void *address) {
+    __builtin_prefetch(address);
+    __asm__ volatile("");
+}
+static inline void prefetch_for_write(const void *address) {
+    __builtin_prefetch(address, 1);
+    __asm__ volatile("");
+}

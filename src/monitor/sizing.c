@@ -14,6 +14,7 @@ enum {
     RECORDS_A_SECOND = 10000, /* above which the share halves, down to BUSY_MASK */
     BUSY_MASK = 63,
     READS_NEEDED = 200,
+    BATCH_MOST = 128,
     RECENT = 16,
     NONE = 0,
 };
@@ -178,28 +179,55 @@ static bool just_recorded(uint64_t hash, enum sizing_event event) {
     return false;
 }
 
-void sizing_record(struct sizing *sizing, uint64_t hash, enum sizing_event event, size_t size,
-                   int64_t deadline, int64_t now) {
+/* Samples that this thread has taken and not yet put through the list. */
+static _Thread_local struct {
+    struct sample {
+        uint32_t hash;
+        enum sizing_event event;
+        uint32_t size, deadline;
+    } samples[BATCH_MOST];
+    size_t count;
+    int64_t applied_at;
+} batch;
+
+/* With the lock. */
+static void apply_batch(struct sizing *sizing) {
     struct sizing_list *list = sizing->list;
-    if (just_recorded(hash, event))
-        return;
-    pthread_mutex_lock(&list->lock);
+    int64_t now = batch.applied_at;
     if (now / 1000 > list->second) {
         list->second = now / 1000;
         list->records = 0;
     }
-    if (++list->records % RECORDS_A_SECOND == 0 && sizing->mask < BUSY_MASK)
-        halve_share(sizing);
-    if (sizing_samples(sizing, hash))
-        apply(sizing, (uint32_t)hash, event,
-              (struct node){.size = (uint32_t)size + ENTRY_OVERHEAD,
-                            .deadline = (uint32_t)((deadline + 999) / 1000)},
-              now);
-    pthread_mutex_unlock(&list->lock);
+    for (const struct sample *sample = batch.samples; sample < batch.samples + batch.count;
+         sample++) {
+        if (++list->records % RECORDS_A_SECOND == 0 && sizing->mask < BUSY_MASK)
+            halve_share(sizing);
+        if (sizing_samples(sizing, sample->hash))
+            apply(sizing, sample->hash, sample->event,
+                  (struct node){.size = sample->size, .deadline = sample->deadline}, now);
+    }
+    batch.count = 0;
+}
+
+/* A busy thread takes the lock once a millisecond, and a quiet one at once. */
+void sizing_record(struct sizing *sizing, uint64_t hash, enum sizing_event event, size_t size,
+                   int64_t deadline, int64_t now) {
+    if (just_recorded(hash, event))
+        return;
+    batch.samples[batch.count++] =
+        (struct sample){(uint32_t)hash, event, (uint32_t)size + ENTRY_OVERHEAD,
+                        (uint32_t)((deadline + 999) / 1000)};
+    if (now == batch.applied_at && batch.count < BATCH_MOST)
+        return;
+    batch.applied_at = now;
+    pthread_mutex_lock(&sizing->list->lock);
+    apply_batch(sizing);
+    pthread_mutex_unlock(&sizing->list->lock);
 }
 
 void sizing_flush(struct sizing *sizing) {
     pthread_mutex_lock(&sizing->list->lock);
+    batch.count = 0;
     clear(sizing->list);
     sizing->mask = 0;
     pthread_mutex_unlock(&sizing->list->lock);
@@ -208,6 +236,7 @@ void sizing_flush(struct sizing *sizing) {
 void sizing_restart(struct sizing *sizing, uint64_t memory, struct sizing_reads so_far) {
     struct sizing_list *list = sizing->list;
     pthread_mutex_lock(&list->lock);
+    apply_batch(sizing);
     memset(list->misses, 0, sizeof list->misses);
     list->reads = 0;
     list->before = so_far;
@@ -220,6 +249,7 @@ bool sizing_estimate(struct sizing *sizing, struct sizing_reads so_far,
                      double hit_rates[SIZING_SIZES], uint64_t *sampled_reads) {
     struct sizing_list *list = sizing->list;
     pthread_mutex_lock(&list->lock);
+    apply_batch(sizing);
     double misses = (double)so_far.misses - (double)list->before.misses;
     double reads = (double)so_far.hits - (double)list->before.hits + misses;
     double present = list->misses[SIZING_PRESENT];

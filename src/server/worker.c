@@ -53,7 +53,7 @@ static void send_replies(struct worker *worker, struct group_member *members, si
 }
 
 /* Most connections send one request at a time, which leaves nothing to batch within them. */
-static void prefetch(struct group_member *members, size_t count) {
+static void prefetch_group(struct group_member *members, size_t count) {
     for (struct group_member *member = members; member < members + count; member++)
         member->probed = pipeline_peek(&member->connection->session, member->input, &member->probe);
     for (struct group_member *member = members; member < members + count; member++)
@@ -68,7 +68,7 @@ static void serve_group(struct worker *worker, size_t count) {
         struct arena arena = {worker->replies, worker->replies + ARENA_SIZE};
         executor_begin(&worker->executor);
         if (!first && count > 1)
-            prefetch(members, count);
+            prefetch_group(members, count);
         for (; next < count && arena.end - arena.top >= ARENA_RESERVE; next++)
             connection_run(members[next].connection, members[next].input, &arena);
         executor_end(&worker->executor);

@@ -131,7 +131,7 @@ uint32_t blocks_append(struct blocks *blocks, enum queue_name name, size_t size,
     /* Many queues are filled in turn, more than the processor's own prefetcher follows. */
     const char *item = (const char *)blocks_item(blocks, reference);
     for (size_t at = 0; at < size && at < APPEND_PREFETCH; at += CACHE_LINE)
-        __builtin_prefetch(item + APPEND_PREFETCH + at, 1);
+        prefetch_for_write(item + APPEND_PREFETCH + at);
     block->end += (uint32_t)size;
     block->live += (uint32_t)size;
     blocks->live += size;
@@ -208,7 +208,7 @@ uint32_t blocks_step(struct block_walk *walk) {
     while (walk->offset < walk->end) {
         uint32_t offset = walk->offset;
         const struct item *item = (const struct item *)(walk->memory + offset);
-        __builtin_prefetch(walk->memory + offset + KIB);
+        prefetch(walk->memory + offset + KIB);
         walk->offset += (uint32_t)item_size(item);
         if (!item_dead(item))
             return blocks_reference(walk->number, offset);

@@ -87,7 +87,7 @@ static inline unsigned bucket_passed(const struct bucket *bucket, uint8_t tag) {
 }
 
 static inline void index_prefetch(const struct index *index, uint64_t hash) {
-    __builtin_prefetch(index_bucket(index, index_home(index, hash)));
+    prefetch(index_bucket(index, index_home(index, hash)));
 }
 
 /* A bit for each slot with this tag. */

@@ -31,7 +31,7 @@ void store_prefetch(const struct probe *probe) {
         return;
     const char *item = (const char *)segment_item(probe->segment, reference);
     for (size_t line = 0; line < PREFETCH_LINES; line++)
-        __builtin_prefetch(item + line * CACHE_LINE);
+        prefetch(item + line * CACHE_LINE);
 }
 
 void store_prefetch_for_write(const struct probe *probe) {
@@ -39,10 +39,10 @@ void store_prefetch_for_write(const struct probe *probe) {
     if (!reference)
         return;
     const char *item = (const char *)segment_item(probe->segment, reference);
-    __builtin_prefetch(item, 1);
-    __builtin_prefetch(item + sizeof(struct item) + probe->key.length - 1);
-    __builtin_prefetch(
-        &LOAD_ACQUIRE(&probe->segment->blocks.directory)->table[blocks_number(reference)].live, 1);
+    prefetch_for_write(item);
+    prefetch(item + sizeof(struct item) + probe->key.length - 1);
+    prefetch_for_write(
+        &LOAD_ACQUIRE(&probe->segment->blocks.directory)->table[blocks_number(reference)].live);
 }
 
 static enum lookup decode(const struct store *store, const struct item *item, int64_t now,

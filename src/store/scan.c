@@ -43,12 +43,12 @@ bool store_scan(struct store *store, struct store_cursor *cursor, int64_t now, s
     for (uint32_t i = 0; i < count; i++) {
         buckets[i] = index_bucket(
             index, (uint32_t)((cursor->bucket + i) * SCAN_STRIDE % index->bucket_count));
-        __builtin_prefetch(buckets[i]);
+        prefetch(buckets[i]);
     }
     for (uint32_t i = 0; i < count * BUCKET_SLOTS; i++) {
         uint32_t reference = LOAD_RELAXED(&buckets[i / BUCKET_SLOTS]->references[i % BUCKET_SLOTS]);
         if (reference)
-            __builtin_prefetch(segment_item(segment, reference));
+            prefetch(segment_item(segment, reference));
     }
     for (uint32_t i = 0; i < count * BUCKET_SLOTS; i++)
         visit_slot(segment, &buckets[i / BUCKET_SLOTS]->references[i % BUCKET_SLOTS], visit,

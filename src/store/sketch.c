@@ -59,7 +59,7 @@ static inline unsigned least_counter(const uint64_t *line, uint64_t mixed) {
 }
 
 void sketch_prefetch(const struct sketch *sketch, uint64_t hash) {
-    __builtin_prefetch(line_of(sketch, hash_remix(hash)));
+    prefetch(line_of(sketch, hash_remix(hash)));
 }
 
 unsigned sketch_frequency(const struct sketch *sketch, uint64_t hash) {
