@@ -3,6 +3,7 @@
 #   POGOCACHE=file      also compare with this pogocache
 #   BEFORE=file         also compare with another build of larder
 #   TRACES=folder       holds NAME.txt.xz and reference.tsv, for the hit ratios
+#   VALUES=folder       holds cities, features and html.txt.xz, a value a line, for compression
 #   ONLY=cpu/single,memory   sections or rows to run; huge, sizing, limits and stalls must be named
 #   SERVERS=larder,floor     servers to run
 #   ROUNDS=5 DURATION=1      rounds of a timed row, and seconds in each (0.3 of that in cpu)
@@ -23,7 +24,7 @@ bench: $(BUILD)/larder $(BENCH_TOOLS) $(BENCH_IN_PROCESS) $(BENCH)/count_locks.s
 		$(call bench_option,before,BEFORE) $(call bench_option,traces,TRACES) \
 		$(call bench_option,only,ONLY) $(call bench_option,servers,SERVERS) \
 		$(call bench_option,rounds,ROUNDS) $(call bench_option,duration,DURATION) \
-		$(call bench_option,flags,FLAGS)
+		$(call bench_option,flags,FLAGS) $(call bench_option,values,VALUES)
 
 bench-report:
 	@$(PYTHON) tests/bench/run.py --build=$(BUILD) --report

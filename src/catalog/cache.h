@@ -45,8 +45,6 @@
       "Bytes of new values that it tried to compress")                                             \
     X(COMPRESSION_OUTPUT, "compression_output_bytes", TOTAL,                                       \
       "Bytes that those values were stored in")                                                    \
-    X(COMPRESSION_POSTPONED, "compression_postponed_bytes", TOTAL,                                 \
-      "Bytes left to be compressed in the background")                                             \
     X(COMPRESSION_PASSES, "compression_passes", TOTAL, "Background passes that have ended")        \
     X(COMPRESS_TIME_US, "compress_time_us", TOTAL, "Microseconds that compressing took")           \
     X(EXPANSIONS, "expansions", TOTAL, "Compressed values expanded for a request")                 \

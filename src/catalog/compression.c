@@ -77,8 +77,9 @@ bool compression_try(const struct cache *cache, const struct codebook *codebook,
     return result.dictionary && pays && give_blob(compressed);
 }
 
-void compression_postpone(const struct cache *cache, size_t bytes) {
-    counters_add(&cache->counters, COUNT_COMPRESSION_POSTPONED, bytes);
+void compression_postpone(const struct cache *cache, UNUSED size_t bytes) {
+    if (!LOAD_RELAXED(&cache->compression->pass_due))
+        STORE_RELAXED(&cache->compression->pass_due, true);
 }
 
 bool compression_for_write(const struct cache *cache, uint64_t hash, struct text plain,

@@ -26,6 +26,13 @@ struct compression {
     _Atomic uint32_t hot[HOT_SLOTS];
 };
 
+/* What a pass does with a value whose dictionary is not in the cache's codebook. */
+enum renewal {
+    RENEW_NONE,
+    RENEW_IF_SMALLER,
+    RENEW_ALL, /* so that old dictionaries are freed */
+};
+
 /* One cache's part, while its setting is on. */
 struct cache_compression {
     struct compression *shared;
@@ -33,6 +40,7 @@ struct cache_compression {
     _Atomic bool tight;          /* as the main thread last saw it */
     _Atomic int64_t tight_below; /* spare bytes, under which a writer need not wait to be told */
     _Atomic int64_t hot_bytes, hot_bytes_most; /* that hot values have added, and may add */
+    _Atomic bool pass_due;
 
     /* The rest belongs to the main thread (compression_upkeep.c). */
     uint64_t memory; /* what the cache's entries can count on */
@@ -40,8 +48,9 @@ struct cache_compression {
     struct drift drift;
     uint64_t writes_at_lesson; /* the cache's total_items at the last one */
     int64_t lesson_not_before; /* after a lesson that left it without a codebook; otherwise 0 */
-    bool pass_due, renewal_due;
-    uint64_t postponed_at_pass; /* its compression_postponed_bytes at the last one */
+    bool rewind_due;           /* the next pass is to look at every entry again */
+    bool renewal_due;
+    enum renewal renewal; /* in the present pass */
 };
 
 /* No other thread may be running, and the caller is outside an epoch. Without memory it stays off.
@@ -55,8 +64,9 @@ void compression_switch_off(struct cache *cache);
 #define COMPRESSION_ROOM FRAME_ROOM(FRAME_SHORT_MOST)
 bool compression_for_write(const struct cache *cache, uint64_t hash, struct text plain,
                            char room[COMPRESSION_ROOM], struct value *compressed);
-/* For bytes that were written plain without asking, as by an append. */
-void compression_postpone(const struct cache *cache, size_t bytes);
+/* For a value that is written plain without asking, as by an append. It may be called under a lock.
+ */
+void compression_postpone(const struct cache *cache, UNUSED size_t bytes);
 /* Tells of a read that had to expand `stored`, which may make the key hot. */
 void compression_note_read(const struct cache *cache, const struct probe *probe,
                            const struct value *stored, const struct value *plain, int64_t now);

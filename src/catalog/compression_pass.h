@@ -1,10 +1,12 @@
-/* The main thread's two visits to a cache's entries: one gathers a sample for a lesson, and a
- * *pass* compresses what is still plain. Both pick a few entries under a segment's lock, and work
- * on them after it. Inside an epoch, for a cache whose `compression` is not NULL. */
+/* The main thread's two visits to stored entries. One gathers a sample for a cache's lesson. The
+ * other, a *pass*, compresses what is still plain in a store. It goes in the order of eviction
+ * (store/cold_values.h), because a rewritten entry joins the end of its queue, and so the entries
+ * stay in the order that they had. A pass goes on from where the last one ended.
+ *
+ * Both pick a few entries under a segment's lock, and work on them after it. Inside an epoch. */
 #pragma once
 #include "catalog/compression.h"
 #include "catalog/routing.h"
-#include "store/oldest_first.h"
 
 /* Starts zeroed. */
 struct sampling {
@@ -17,19 +19,12 @@ struct sampling {
 void compression_sample_step(struct sampling *sampling, const struct routes *routes,
                              const struct cache *cache, int64_t now);
 
-/* What a pass does with a value whose dictionary is not in the cache's codebook. */
-enum renewal {
-    RENEW_NONE,
-    RENEW_IF_SMALLER,
-    RENEW_ALL, /* so that old dictionaries are freed */
-};
-
 struct compression_pass {
-    const struct cache *cache; /* NULL while there is no pass */
-    enum renewal renewal;
-    struct oldest_first cursor;
+    struct store *store; /* NULL while there is no pass */
+    uint32_t segment;    /* they take turns */
+    uint32_t idle;       /* segments in a row that had nothing new */
 };
 
-/* Does about a millisecond's work, or one long value. Returns false once the pass has ended. */
+/* Does under a millisecond's work, or one long value. Returns false once the pass has ended. */
 bool compression_pass_step(struct compression_pass *pass, const struct routes *routes, int64_t now);
 void compression_pass_end(struct compression_pass *pass);

@@ -1,5 +1,7 @@
 #include "catalog/compression_upkeep.h"
 
+#include "store/cold_values.h"
+
 /* With less memory than this, a cache could not win back the size of a codebook. */
 #define MEMORY_LEAST (512 * KIB)
 #define SAMPLE_LEAST (256 * KIB)
@@ -8,11 +10,10 @@
 #define STRETCH_MOST (64 * MIB)
 
 enum {
-    /* These four are shares of a cache's memory: one part in so many. */
+    /* These three are shares of a cache's memory: one part in so many. */
     SAMPLE_SHARE = 64,
     STRETCH_SHARE = 8, /* see codec/drift.h */
     HOT_SHARE = 32,
-    POSTPONED_SHARE = 32, /* that calls for a pass */
 
     DICTIONARIES_CROWDED = 16, /* from here on, passes move all values to the newest codebook */
     DICTIONARIES_MOST = 32,    /* in a cache */
@@ -34,8 +35,6 @@ static uint64_t total(const struct cache *cache, enum cache_counter which) {
 void compression_configure(struct catalog *catalog) {
     struct compression_upkeep *upkeep = &catalog->compression_upkeep;
     /* The cursors may belong to stores that have gone. */
-    if (upkeep->pass.cache)
-        upkeep->pass.cache->compression->pass_due = true;
     compression_pass_end(&upkeep->pass);
     upkeep->sampling = (struct sampling){0};
     for (size_t id = 0; id < catalog->cache_count; id++) {
@@ -44,6 +43,8 @@ void compression_configure(struct catalog *catalog) {
             compression_switch_on(cache, &catalog->compression);
         else
             compression_switch_off(cache);
+        if (cache->compression)
+            cache->compression->pass_due = true;
     }
     if (upkeep->learner && !upkeep->learner->compression)
         upkeep->learner = NULL;
@@ -62,10 +63,8 @@ static void review_cache(const struct cache *cache, uint64_t saved) {
     own->tight_below = (int64_t)limit / 4;
     /* Holes and the lessons' own memory come and go, so a tight store stays so a little longer. */
     bool tight = forced || held + saved >= limit - limit / (own->tight ? 3 : 4);
-    own->pass_due |= tight && !own->tight;
+    own->rewind_due |= tight && !own->tight;
     own->tight = tight;
-    uint64_t postponed = total(cache, COUNT_COMPRESSION_POSTPONED) - own->postponed_at_pass;
-    own->pass_due |= postponed > own->memory / POSTPONED_SHARE;
 }
 
 static void review_store(const struct catalog *catalog, const struct store *store) {
@@ -121,9 +120,8 @@ static void cool_if_due(struct catalog *catalog, int64_t now) {
         STORE_RELAXED(&catalog->compression.hot[slot], 0);
     for (size_t i = 0; i < catalog->routes.count; i++) {
         const struct cache *cache = catalog->routes.caches[i];
-        if (cache->compression && atomic_exchange(&cache->compression->hot_bytes, 0)) {
-            cache->compression->pass_due = true;
-        }
+        if (cache->compression && atomic_exchange(&cache->compression->hot_bytes, 0))
+            cache->compression->rewind_due = true;
     }
 }
 
@@ -195,7 +193,7 @@ static void end_lesson(struct compression_upkeep *upkeep, int64_t now) {
     own->writes_at_lesson = total(cache, COUNT_TOTAL_ITEMS);
     bool futile = !codec_codebook(own->codec) && !changed;
     own->lesson_not_before = futile ? now + (int64_t)microseconds * REST_FACTOR / 1000 : 0;
-    own->pass_due |= changed;
+    own->rewind_due |= changed;
     /* Dictionaries from a snapshot are as good as a first codebook is likely to be. */
     own->renewal_due |= changed && history.codebooks > 1;
     upkeep->learner = NULL;
@@ -211,25 +209,44 @@ static bool continue_lesson(struct catalog *catalog, int64_t now) {
 
 static bool pass_is_due(const struct cache *cache) {
     const struct cache_compression *own = cache->compression;
-    return own->pass_due && own->tight && codec_codebook(own->codec);
+    return (own->pass_due || own->rewind_due) && own->tight && codec_codebook(own->codec);
 }
 
-static void begin_pass(struct compression_upkeep *upkeep, const struct cache *cache) {
-    struct cache_compression *own = cache->compression;
-    bool crowded = dictionary_count(cache->id) > DICTIONARIES_CROWDED || own->shared->forced;
-    upkeep->pass.cache = cache;
-    upkeep->pass.renewal = crowded ? RENEW_ALL : own->renewal_due ? RENEW_IF_SMALLER : RENEW_NONE;
-    own->pass_due = false;
-    own->renewal_due = false;
-    own->postponed_at_pass = total(cache, COUNT_COMPRESSION_POSTPONED);
+static enum renewal choose_renewal(const struct cache *cache) {
+    const struct cache_compression *own = cache->compression;
+    if (!own->rewind_due)
+        return RENEW_NONE;
+    if (total(cache, COUNT_DICTIONARIES) > DICTIONARIES_CROWDED || own->shared->forced)
+        return RENEW_ALL;
+    return own->renewal_due ? RENEW_IF_SMALLER : RENEW_NONE;
+}
+
+/* A pass serves all the caches of a store. */
+static void begin_pass(struct catalog *catalog, struct store *store, int64_t now) {
+    bool rewinds = false;
+    for (size_t i = 0; i < catalog->routes.count; i++) {
+        const struct cache *cache = catalog->routes.caches[i];
+        struct cache_compression *own = cache->compression;
+        if (!own || cache->store != store)
+            continue;
+        own->renewal = choose_renewal(cache);
+        rewinds |= own->rewind_due;
+        own->pass_due = false;
+        own->rewind_due = false;
+        own->renewal_due = false;
+    }
+    if (rewinds)
+        cold_values_rewind(store, COLD_WALK_COMPRESSION, now);
+    catalog->compression_upkeep.pass.store = store;
 }
 
 static bool continue_pass(struct catalog *catalog, int64_t now) {
-    struct compression_upkeep *upkeep = &catalog->compression_upkeep;
-    const struct cache *cache = upkeep->pass.cache;
-    if (compression_pass_step(&upkeep->pass, &catalog->routes, now))
+    const struct store *store = catalog->compression_upkeep.pass.store;
+    if (compression_pass_step(&catalog->compression_upkeep.pass, &catalog->routes, now))
         return true;
-    cache_count(cache, COUNT_COMPRESSION_PASSES);
+    for (size_t i = 0; i < catalog->routes.count; i++)
+        if (catalog->routes.caches[i]->compression && catalog->routes.caches[i]->store == store)
+            cache_count(catalog->routes.caches[i], COUNT_COMPRESSION_PASSES);
     return false;
 }
 
@@ -247,15 +264,15 @@ static void review(struct catalog *catalog, int64_t now) {
             continue;
         if (!upkeep->learner && lesson_is_due(cache, now))
             begin_lesson(upkeep, cache, now);
-        if (!upkeep->pass.cache && pass_is_due(cache))
-            begin_pass(upkeep, cache);
+        if (!upkeep->pass.store && pass_is_due(cache))
+            begin_pass(catalog, cache->store, now);
     }
 }
 
 bool compression_upkeep_step(struct catalog *catalog, int64_t now) {
     struct compression_upkeep *upkeep = &catalog->compression_upkeep;
     bool sampling = upkeep->learner && continue_lesson(catalog, now);
-    bool passing = upkeep->pass.cache && continue_pass(catalog, now);
+    bool passing = upkeep->pass.store && continue_pass(catalog, now);
     int64_t started = clock_microseconds();
     if (started < upkeep->review_at_us)
         return sampling || passing;
@@ -263,5 +280,5 @@ bool compression_upkeep_step(struct catalog *catalog, int64_t now) {
     /* With many caches and workers, adding up their counters takes a while. */
     upkeep->review_at_us =
         started + max_i64(REVIEW_MICROSECONDS, 10 * (clock_microseconds() - started));
-    return sampling || upkeep->pass.cache;
+    return sampling || upkeep->pass.store;
 }

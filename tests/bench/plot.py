@@ -13,7 +13,8 @@ from sections.hits import HIT_RATIO
 from sections.memory import DENSITY
 
 BLUE, ORANGE, GREEN, GREY, PALE = "#0072b2", "#e69f00", "#009e73", "#707070", "#c8c8c8"
-BARS = {"memcached": GREY, "pogocache": ORANGE, "larder": BLUE, "floor": PALE}
+BARS = {"memcached": GREY, "memcached, zlib": ORANGE, "pogocache": ORANGE, "larder, none": PALE,
+        "larder": BLUE, "floor": PALE}
 LINES = {"optimum": (PALE, "--"), "LRU": (GREY, "-"), "S3-FIFO": (GREEN, "-"),
          "Caffeine": (ORANGE, "-"), "larder": (BLUE, "-")}
 STYLE = {"font.size": 9, "axes.spines.top": False, "axes.spines.right": False,
@@ -77,6 +78,11 @@ def with_floor(rows: list[Row]) -> list[Row]:
     return [row for row in rows if row.label in CASES and "floor" in CASES[row.label].peers]
 
 
+def compression_panels(rows: list[Row]) -> Figure:
+    return bar_panels(rows_of(rows, "compression", DENSITY), DENSITY,
+                      f"{DENSITY.title}, with compression (higher is better)", "{}")
+
+
 def draw(rows: list[Row], folder: Path) -> None:
     rcParams.update(STYLE)
     figures = {
@@ -86,6 +92,8 @@ def draw(rows: list[Row], folder: Path) -> None:
                                     f"{DENSITY.title} (higher is better)", "values of {} bytes"),
         "hit-ratio": hit_panels(rows_of(rows, "hits", HIT_RATIO)),
     }
+    if any(row.section == "compression" for row in rows):
+        figures["compression"] = compression_panels(rows)
     folder.mkdir(parents=True, exist_ok=True)
     for name, figure in figures.items():
         figure.savefig(folder / f"{name}.svg", metadata={"Date": None, "Creator": None})

@@ -36,6 +36,7 @@ def parse_arguments() -> argparse.Namespace:
     for peer in ("memcached", "pogocache", "before"):
         parser.add_argument(f"--{peer}")
     parser.add_argument("--traces", type=Path)
+    parser.add_argument("--values", type=Path)
     parser.add_argument("--only", type=names, default=[])
     parser.add_argument("--servers", type=names, default=[])
     parser.add_argument("--rounds", type=int)
@@ -47,6 +48,8 @@ def parse_arguments() -> argparse.Namespace:
         parser.error("the rounds and their duration must be above zero")
     if arguments.traces and not arguments.traces.is_dir():
         parser.error(f"{arguments.traces} is not a folder of traces")
+    if arguments.values and not arguments.values.is_dir():
+        parser.error(f"{arguments.values} is not a folder of values")
     if unknown := set(arguments.servers) - set(SERVERS):
         parser.error(f"there is no server {min(unknown)}; there are {', '.join(SERVERS)}")
     return arguments
@@ -93,7 +96,8 @@ class Run:
         self.failures: list[str] = []
         self.settings = Settings(
             arguments.build.absolute() / "bench", find_servers(arguments, self.left_out),
-            arguments.traces, arguments.rounds, arguments.duration, arguments.flags)
+            arguments.traces, arguments.rounds, arguments.duration, arguments.flags,
+            arguments.values)
         self.setting = machine.describe(self.settings)
         self.started = time.monotonic()
 

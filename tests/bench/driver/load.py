@@ -83,7 +83,7 @@ def generate(settings: Settings, server: Server, options: Options, trace: bytes 
 
 def each_key_once(options: Options) -> Options:
     """Keeps the options that say which items there are, and goes through those in turn."""
-    about_items = ("keys", "first", "stride", "groups", "size", "max_size", "lossy")
+    about_items = ("keys", "first", "stride", "groups", "size", "max_size", "values", "lossy")
     return {**{name: options[name] for name in about_items if name in options},
             "sequential": 1, "count": options["keys"]}
 

@@ -37,6 +37,7 @@ class Settings:
     rounds: int | None
     duration: float
     larder_flags: list[str]
+    values: Path | None = None
 
     def among(self, *names: str) -> list[str]:
         """Those of these servers that take part. The earlier build runs wherever larder does."""
@@ -45,6 +46,11 @@ class Settings:
         if not present:
             raise LeftOut(f"none of its servers takes part ({', '.join(names)})")
         return present
+
+    def value_folder(self) -> Path:
+        if self.values is None:
+            raise LeftOut("no folder of values was given (VALUES=folder)")
+        return self.values
 
     def trace_folder(self) -> Path:
         if self.traces is None:
