@@ -6,6 +6,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "memory/allocator.h"
+#include "memory/heap.h"
 #include "memory/pool.h"
 #include "store/store.h"
 
@@ -55,6 +57,7 @@ static void *write_for_a_while(void *argument) {
     CPU_ZERO(&processors);
     CPU_SET(writer->processor, &processors);
     INVARIANT(sched_setaffinity(0, sizeof processors, &processors) == 0);
+    reserve_allow_advances();
     uint64_t random = (uint64_t)writer->processor << 32;
     for (int64_t now = clock_now(), end = now + MILLISECONDS; now < end; now = clock_now()) {
         epoch_enter();
@@ -63,6 +66,7 @@ static void *write_for_a_while(void *argument) {
         epoch_leave();
         writer->writes += BATCH;
     }
+    reserve_return_advances();
     return NULL;
 }
 
@@ -84,8 +88,12 @@ int main(void) {
     struct hash_secret secret;
     struct pool *pool = pool_create();
     INVARIANT(pool && hash_secret_random(&secret));
-    struct store *store = store_create(&(struct store_settings){.memory = GIB}, pool, &secret,
-                                       (struct store_observer){0}, clock_now());
+    /* As in a daemon with its default of four workers. */
+    struct store_settings settings = {.memory = GIB, .workers = 4};
+    heap_plan_for(settings.memory, settings.workers);
+    allocator_plan_for(settings.workers);
+    struct store *store =
+        store_create(&settings, pool, &secret, (struct store_observer){0}, clock_now());
     INVARIANT(store);
     epoch_enter();
     for (uint32_t number = 0; number < KEYS; number++)
