@@ -2,6 +2,7 @@
 import math
 from functools import partial
 
+from driver.before import BUILDS, NO_WORSE, judge_against_before, with_second_before
 from driver.load import KEY_SIZE, Options, alternate, count_held, fill, generate
 from driver.results import Metric, Row, Section
 from driver.servers import Shape, running
@@ -30,16 +31,21 @@ def overfilling(sizes: Options) -> Options:
 
 def measure_density(sizes: Options, target: float, settings: Settings, row: Row) -> None:
     items = overfilling(sizes)
-    names = settings.among("memcached", "pogocache", "larder")
-    for _, name in alternate(names, settings.rounds or 1):
+    names = with_second_before(settings.among("memcached", "pogocache", "larder"))
+    turns = list(alternate(names, settings.rounds or 1))
+    if "before" in names and not settings.rounds:
+        # One round would say too little about the earlier build's noise.
+        turns += alternate([name for name in names if name in BUILDS], 2)
+    for _, name in turns:
         with running(settings, name, SHAPE) as server:
             fill(settings, server, items)
             held, peak = count_held(settings, server, items), server.peak_mib()
-        progress(f"  {name:<10}{held:12,} items in {peak:.1f} MiB")
+        progress(f"  {name:<13}{held:12,} items in {peak:.1f} MiB")
         row.record(DENSITY, name, held / peak)
         row.record(HELD, name, held)
         row.record(PEAK, name, peak)
     row.judge_ratio("items per MiB", DENSITY, target)
+    judge_against_before(row, "items per MiB", DENSITY, NO_WORSE)
 
 
 def measure_shift(old_size: int, new_size: int, count: int, settings: Settings, row: Row) -> None:
