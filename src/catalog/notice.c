@@ -17,8 +17,8 @@ char *notice_put_id(char *out, uint64_t id) {
 bool notice_read_id(struct text text, uint64_t *id) {
     *id = 0;
     for (size_t i = 0; i < text.length; i++) {
-        const char *digit = memchr(hex_digits, text.data[i], strlen(hex_digits));
-        if (!digit)
+        const char *digit = strchr(hex_digits, text.data[i]);
+        if (!digit || !*digit)
             return false;
         *id = *id << 4 | (uint64_t)(digit - hex_digits);
     }

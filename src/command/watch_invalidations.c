@@ -5,9 +5,10 @@
 #include "config/scan.h"
 #include "loader/follower.h"
 
-/* After sending, a stream waits this long for further changes, so that they travel together and
- * writers seldom have to wake it. */
-enum { GATHER_MILLISECONDS = 1, READ_BYTES = 8 * KIB };
+/* A stream sleeps until the next change wakes it. But when all streams together have just sent
+ * about GATHER_BYTES, it waits for a timer instead, so that changes travel together and writers
+ * are spared the waking. */
+enum { GATHER_BYTES = 2 * KIB, GATHER_MILLISECONDS = 1, READ_BYTES = 8 * KIB };
 
 struct invalidations {
     struct job job;
@@ -42,8 +43,10 @@ static size_t send_changes(struct invalidations *stream, struct session *session
     char buffer[READ_BYTES];
     uint64_t position = stream->reader.position;
     struct text lines = change_log_read(log_of(session), &stream->reader, buffer, sizeof buffer);
-    if (!lines.data)
+    if (!lines.data) {
         send_line(session, stream->reader.position, text_of("gap"));
+        return 0;
+    }
     struct text prefix = text_of(stream->prefix);
     for (struct text rest = lines; rest.length;) {
         const char *end = memchr(rest.data, '\n', rest.length);
@@ -82,9 +85,13 @@ static enum job_state step(struct job *job, struct session *session) {
     bool busy = stream->heartbeats_owed && send_heartbeat(stream, session);
     if (busy || taken > READ_BYTES - NOTICE_LINE_MAX)
         return JOB_BUSY;
-    if (!taken && !stream->asleep)
+    bool gathers = taken * log_of(session)->readers >= GATHER_BYTES;
+    if (!gathers && !stream->asleep) {
         stream->asleep = change_log_sleep(log_of(session), &stream->reader);
-    if (!stream->asleep || stream->heartbeats_owed)
+        if (!stream->asleep)
+            return JOB_BUSY;
+    }
+    if (gathers || stream->heartbeats_owed)
         session_wake_after(session, GATHER_MILLISECONDS);
     return JOB_WAITING;
 }

@@ -219,6 +219,18 @@ def test_a_heartbeat_vouches_only_for_when_it_was_asked_for(larder):
         assert client.get("k") is None
 
 
+def test_a_connection_that_hangs_is_replaced(larder):
+    far = larder()
+    with Cable(far.port) as cable:
+        near = larder(config=f"[cache default]\nfollow = {url(cable.port)}\nfollow_timeout = 100ms")
+        wait_for_following(near)
+        gate = cable.hold()
+        gate.wait_for()
+        cable.held = None
+        wait_until(lambda: "following its source again" in near.log(), "a new connection")
+        assert "it does not answer" in near.log() and cable.connections > 1
+
+
 def test_a_follower_that_fell_out_of_the_ring_trusts_nothing(larder):
     far = larder()
     with Cable(far.port) as cable:

@@ -7,6 +7,7 @@ import pytest
 from following import (follow_settings, follow_stats, held, make_source, wait_for_cut_off,
                        wait_for_following, wait_for_notices)
 from harness import PATIENCE, free_port, wait_until
+from origin import Reply
 from programs import refusal
 from tls_upstreams import TlsRedis
 
@@ -92,6 +93,25 @@ def test_each_kind_of_postgresql_notice_over_tls_on_a_channel_of_any_name(larder
         keys = [key for key in keys if key not in gone]
         wait_until(lambda: held(client, *gone) == [], payload)
         assert held(client, *keys) == keys
+
+
+@pytest.mark.parametrize("payload", ["key k", "prefix k", "tag tag-k", "all", "rubbish"])
+def test_each_kind_of_notice_beats_a_load_in_flight(larder, database, http_origin, payload):
+    server, client = follower_with(larder, database.url(), ["k-witness"],
+                                   f"tags = tag-{{key}}\nupstream = {http_origin.url()}")
+    gate = http_origin.gate()
+    http_origin.script("/k", Reply("old", gate=gate))
+    client.send("get k\r\n")
+    gate.wait_for()
+    http_origin.script("/k", Reply("new"))
+    database.notify(payload)
+    wait_for_notices(server, 1)
+    if payload.startswith("prefix"):
+        onlooker = server.connect()
+        wait_until(lambda: held(onlooker, "k-witness") == [], "the scan")
+    gate.open()
+    assert client.values() == {b"k": b"old"}
+    assert client.get("k") == b"new"
 
 
 def test_any_other_payload_is_logged_and_counts_as_all(larder, database):

@@ -74,7 +74,7 @@ def time_one_change(far: socket.socket, near: socket.socket, changes: Changes) -
 
 def measure_round(settings: Settings, row: Row, far: Server, near: Server) -> None:
     with connect(far) as writer, connect(far) as background, connect(near) as reader:
-        wait_until(lambda: b"follow_state following" in ask(reader, b"stats caches\r\n", b"END\r\n"),
+        wait_until(lambda: b"state following" in ask(reader, b"stats caches\r\n", b"END\r\n"),
                    "the follower to subscribe")
         fill(writer, reader)
         changes = Changes(background)
