@@ -163,7 +163,8 @@ static void add_chore(struct invalidator *invalidator, const struct notice *noti
     reserve_charge(sizeof *chore + notice->text.length);
     chore->notice = *notice;
     chore->notice.text.data = chore->bytes;
-    text_put(chore->bytes, notice->text);
+    if (notice->kind != NOTICE_TAG)
+        text_put(chore->bytes, notice->text);
     batch->count++;
     if (notice->kind == NOTICE_KEY) {
         size_t bit = filter_bit(invalidator, notice->text);

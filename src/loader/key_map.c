@@ -134,6 +134,8 @@ bool key_map_back(const struct key_map *map, struct text source_key, struct foun
     if (!text_starts_with(source_key, map->head))
         return true;
     struct search search = {.map = map, .source_key = source_key, .found = found};
+    for (size_t i = 0; i < PATTERN_PARTS_MAX; i++)
+        search.values[i] = text_of("");
     return map->reversible && match(&search, map->template, source_key, 0);
 }
 
