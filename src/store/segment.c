@@ -45,7 +45,8 @@ bool segment_resize_index(struct segment *segment, uint64_t entries) {
     index_retire(old);
     segment->planned = entries;
     segment->generation++;
-    segment->overhead = sizeof *segment + PART_FILLED_BYTES + index_bytes(index) +
+    segment->overhead = (sizeof *segment->store >> segment->depth) + sizeof *segment +
+                        PART_FILLED_BYTES + index_bytes(index) +
                         sketch_bytes(&segment->policy.sketch);
     return true;
 }

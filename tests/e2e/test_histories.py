@@ -75,7 +75,8 @@ def test_the_checker_allows_loss_only_where_entries_may_be_evicted():
 def test_the_checker_allows_a_young_key_to_go_only_after_a_fifth_or_a_flush(between, caught):
     write, other, miss = in_turn(("set", 500, True), between, ("get", None, False))
     others, flushes = ([[other]], []) if other.name == "set" else ([], [other])
-    assert first_early_eviction([[write, miss], *others], flushes, 1000) == (miss if caught else None)
+    early = first_early_eviction([[write, miss], *others], flushes, 1000)
+    assert early == (miss if caught else None)
 
 
 def test_the_checker_allows_either_order_of_overlapping_calls():
