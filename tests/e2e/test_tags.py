@@ -78,8 +78,8 @@ def test_an_entry_may_have_256_tags(client):
 def test_a_set_whose_value_was_still_arriving_is_purged(larder):
     server = larder()
     writer, other = server.connect(), server.connect()
-    writer.send("ms k 100000 Ltags=t\r\n")
-    wait_until(lambda: other.stats()["buffer_bytes"] > 100_000)
+    # The two lines arrive together, and no reply leaves before both have been read.
+    assert writer.ask("mn\r\nms k 100000 Ltags=t") == b"MN"
     purge(other, "t")
     assert writer.ask("v" * 100_000) == b"HD" and other.get("k") is None
 
