@@ -152,12 +152,36 @@ static void write_histogram(struct body *body, const struct cache *cache) {
     sample(&(struct family){body, "load_duration_seconds_count", false}, cache, count);
 }
 
+static void write_flash(struct body *body, const struct flash *files) {
+    struct flash_figures figures;
+    flash_get_figures(files, &figures);
+    for (size_t i = 0; i < FLASH_FIGURE_COUNT; i++) {
+        struct family family = begin_family(body, &flash_figure_info[i]);
+        sample(&family, NULL, figures.values[i]);
+    }
+    describe(body, "flash_read_duration_seconds", "histogram", "How long reads from flash took");
+    uint64_t count = 0;
+    for (size_t i = 0; i < FLASH_READ_TIME_BUCKETS; i++) {
+        char bound[NAME_MAX_LENGTH] = "+Inf";
+        if (i < FLASH_READ_TIME_BUCKETS - 1)
+            snprintf(bound, sizeof bound, "%g", (double)flash_read_time_bounds[i] / MICROSECONDS);
+        count += figures.read_times[i];
+        body_print(body, "larder_flash_read_duration_seconds_bucket{le=\"%s\"} %" PRIu64 "\n",
+                   bound, count);
+    }
+    sample(&(struct family){body, "flash_read_duration_seconds_sum", true}, NULL,
+           figures.values[FLASH_READ_TIME_US]);
+    sample(&(struct family){body, "flash_read_duration_seconds_count", false}, NULL, count);
+}
+
 void metrics_write(struct body *body, struct monitor *monitor) {
     const struct catalog *catalog = monitor->catalog;
     write_server(body, monitor);
     write_caches(body, catalog);
     write_compression_ratios(body, catalog);
     write_upstreams(body, catalog);
+    if (catalog->flash)
+        write_flash(body, catalog->flash->files);
     write_followers(body, catalog);
     describe(body, "load_duration_seconds", "histogram", "How long loads and refreshes took");
     for (size_t i = 0; i < catalog->routes.count; i++)

@@ -8,8 +8,8 @@
 
 /* X(constant, name, kind, help). `stats`, `stats caches` and /metrics all follow from this. */
 #define CACHE_COUNTERS(X)                                                                          \
-    X(GET_HITS, "get_hits", TOTAL, "Reads answered from memory")                                   \
-    X(GET_MISSES, "get_misses", TOTAL, "Reads not answered from memory, loads included")           \
+    X(GET_HITS, "get_hits", TOTAL, "Reads answered from memory or flash")                          \
+    X(GET_MISSES, "get_misses", TOTAL, "Reads that found no value, loads included")                \
     X(GET_EXPIRED, "get_expired", TOTAL, "Reads that found an expired entry")                      \
     X(CMD_SET, "cmd_set", TOTAL, "Storage commands, cas included")                                 \
     X(TOUCH_HITS, "touch_hits", TOTAL, "Touches that found the key")                               \
@@ -51,6 +51,10 @@
     X(EXPAND_TIME_US, "expand_time_us", TOTAL, "Microseconds that those expansions took")          \
     X(TRAININGS, "trainings", TOTAL, "Attempts to learn better dictionaries")                      \
     X(TRAINING_TIME_US, "training_time_us", TOTAL, "Microseconds that those attempts took")        \
+    X(FLASH_HITS, "flash_hits", TOTAL, "Reads answered from flash")                                \
+    X(FLASH_MISSES, "flash_misses", TOTAL, "Reads whose value could not be had from flash")        \
+    X(FLASH_RETURNS, "flash_returns", TOTAL, "Values brought back from flash to memory")           \
+    X(FLASH_WAITS, "flash_waits", TOTAL, "Requests that waited for flash to make room")            \
     X(LOAD_SUCCESS, "load_success", TOTAL, "Loads and refreshes that gave a value")                \
     X(LOAD_NOT_FOUND, "load_not_found", TOTAL, "Loads and refreshes that found nothing")           \
     X(LOAD_FAILURE, "load_failure", TOTAL, "Loads and refreshes that failed")                      \

@@ -76,7 +76,10 @@ void catalog_announce(void *context, const struct entry *entry, enum entry_chang
     const struct catalog *catalog = context;
     if (entry->marks & ENTRY_ABSENT)
         return;
-    cache_count_change(catalog_route(catalog, entry->key), entry, change);
+    const struct cache *cache = catalog_route(catalog, entry->key);
+    cache_count_change(cache, entry, change);
+    if (UNLIKELY(catalog->flash))
+        flash_tier_note_change(catalog->flash, cache->config, entry, change);
     if (catalog->listener.changed && change != ENTRY_RECOUNTED)
         catalog->listener.changed(catalog->listener.context, entry, change);
 }

@@ -6,6 +6,7 @@
 #pragma once
 #include "catalog/change_log.h"
 #include "catalog/compression_pass.h"
+#include "catalog/flash_tier.h"
 #include "catalog/memory_limits.h"
 #include "catalog/purges.h"
 #include "catalog/routing.h"
@@ -50,6 +51,7 @@ struct catalog {
     int64_t rerouted_at; /* when a reload last gave some keys to another cache */
     /* Hears of every change that the stores announce, except to remembered "not found"s. */
     struct store_observer listener;
+    struct flash_tier *flash; /* NULL without flash */
     struct pool *pool;
     struct hash_secret secret;
     bool any_following;

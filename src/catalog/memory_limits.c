@@ -23,6 +23,7 @@ enum {
     CALM_REVIEWS = 30,
     PURGES_TOLERATED = 2,
     STEPS_AT_ONCE = 4,
+    RESERVE_SHARE_WITH_FLASH = 16,
 };
 
 #define EACH_STORE(managed, limits)                                                                \
@@ -173,6 +174,9 @@ static void set_reserve_limits(const struct memory_limits *limits) {
         held += held_by(managed);
     }
     int64_t limit = min_i64(max_i64(limits->part / 2, can_give / 8), can_give);
+    /* With flash that much is kept free, so that the reserve's growth evicts nothing. */
+    if (limits->config->flash.files.count)
+        limit = min_i64(limit, (int64_t)limits->memory / RESERVE_SHARE_WITH_FLASH);
     size_t bulk_least = 2 * limits->config->max_item_size + 2 * MIB;
     reserve_set_limits(max_u64((size_t)limit, bulk_least), bulk_least);
     allocator_set_ceiling(max_u64(limits->memory, (uint64_t)held) + CEILING_ABOVE);

@@ -33,6 +33,10 @@ struct managed_store {
     const struct store_config *config;
     bool soft;
 
+    /* The flash mover's. */
+    bool flash_moving;
+    uint32_t flash_segment;
+
     /* The rest is the controller's. */
     bool borrows; /* only what it holds is taken from the flexible store */
     int64_t share;

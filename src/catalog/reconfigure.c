@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "catalog/compression_upkeep.h"
+#include "catalog/flash_mover.h"
 #include "catalog/move_entries.h"
 #include "catalog/validity.h"
 #include "memory/pool.h"
@@ -243,6 +244,7 @@ bool catalog_configure(struct catalog *catalog, struct config *config, int64_t n
     compression_configure(catalog);
     discard(catalog, &old);
     take_first_steps(catalog, now);
+    flash_mover_configure(catalog, previous);
     config_release(previous);
     return true;
 }

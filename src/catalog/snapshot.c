@@ -5,17 +5,21 @@
 
 #include "base/log.h"
 #include "base/tags.h"
+#include "catalog/flash_mover.h"
 
 #define MAGIC "LARDSNAP"
 #define NO_TIME INT64_MAX
 #define VALUE_MAX GIB
+#define FLASH_FILES_RECORD_MOST (256 * MIB)
 enum { PROGRESS_EVERY = 4096, PIECE = 65536 };
 enum {
     SAVED_FETCHED = 1,
     SAVED_STALE = 2,
     SAVED_LEASED = 4,
     SAVED_STAMPED = 8,
-    SAVED_COMPRESSED = 16
+    SAVED_COMPRESSED = 16,
+    SAVED_ON_FLASH = 32,    /* the value's location, of 8 bytes, stands in its place */
+    SAVED_FLASH_FILES = 64, /* not an entry: its value is what flash_seal gave */
 };
 
 /* These are the file's own layouts; item.c makes sure that the machine is little-endian. Times are
@@ -60,6 +64,8 @@ struct channel {
     struct error *error;
     int64_t saved_at; /* on today's clock */
     uint32_t version;
+    struct text flash_files; /* their description, to be written */
+    bool writing_stubs;
     struct tag_set tags;
     bool has_dictionary[DICTIONARY_NUMBERS]; /* it has been written, or restored with a reference */
     char piece[PIECE];
@@ -84,7 +90,9 @@ static struct channel *open_channel(struct snapshot *snapshot, struct catalog *c
 static void count(struct snapshot *snapshot, uint64_t *counter) {
     ++*counter;
     if (snapshot->progress &&
-        (snapshot->kept + snapshot->expired + snapshot->without_room) % PROGRESS_EVERY == 0)
+        (snapshot->kept + snapshot->expired + snapshot->without_room + snapshot->gone_from_flash) %
+                PROGRESS_EVERY ==
+            0)
         snapshot->progress(snapshot);
 }
 
@@ -116,15 +124,22 @@ static bool write_compression(struct channel *channel, const struct value *value
     return put(channel, &record, sizeof record) && put(channel, content.data, content.length);
 }
 
+static bool write_value(struct channel *channel, const struct value *value) {
+    return value->on_flash ? put(channel, &value->location, sizeof value->location)
+                           : put(channel, value->stored.data, value->stored.length);
+}
+
 static bool write_entry(void *context, const struct entry *entry) {
     struct channel *channel = context;
-    if (entry->owner || entry->marks & ENTRY_ABSENT || entry_end(entry) <= channel->saved_at)
+    if (entry->owner || entry->marks & ENTRY_ABSENT || entry_end(entry) <= channel->saved_at ||
+        entry->value.on_flash != channel->writing_stubs)
         return true;
     struct record record = {
         .key_length = (uint8_t)entry->key.length,
         .marks =
             (uint8_t)((entry->fetched ? SAVED_FETCHED : 0) | (entry->stamp ? SAVED_STAMPED : 0) |
                       (entry->value.dictionary != VALUE_PLAIN ? SAVED_COMPRESSED : 0) |
+                      (entry->value.on_flash ? SAVED_ON_FLASH : 0) |
                       (entry->marks & ENTRY_STALE ? SAVED_STALE : 0) |
                       (entry->marks & ENTRY_LEASED ? SAVED_LEASED : 0)),
         .value_length = (uint32_t)entry->value.stored.length,
@@ -138,8 +153,28 @@ static bool write_entry(void *context, const struct entry *entry) {
     count(channel->snapshot, &channel->snapshot->kept);
     return put(channel, &record, sizeof record) && (!entry->stamp || write_stamp(channel, entry)) &&
            put(channel, entry->key.data, entry->key.length) &&
-           write_compression(channel, &entry->value) &&
-           put(channel, entry->value.stored.data, entry->value.stored.length);
+           write_compression(channel, &entry->value) && write_value(channel, &entry->value);
+}
+
+static bool write_entries(struct channel *channel, bool stubs) {
+    const struct catalog *catalog = channel->catalog;
+    channel->writing_stubs = stubs;
+    for (unsigned heat = 0; heat < STORE_HEATS; heat++)
+        for (size_t i = 0; i < catalog->store_count; i++)
+            if (!store_each_by_heat(catalog->stores[i].store, heat, channel->snapshot->now,
+                                    write_entry, channel))
+                return false;
+    return true;
+}
+
+/* Stubs come before other entries, so that they are restored however little memory there is, and
+ * before anything is written to the files. */
+static bool write_flash(struct channel *channel) {
+    struct text files = channel->flash_files;
+    struct record record = {
+        .key_length = 1, .marks = SAVED_FLASH_FILES, .value_length = (uint32_t)files.length};
+    return put(channel, &record, sizeof record) && put(channel, "-", 1) &&
+           put(channel, files.data, files.length) && write_entries(channel, true);
 }
 
 static bool write_all(struct channel *channel) {
@@ -156,11 +191,8 @@ static bool write_all(struct channel *channel) {
             max_u64(header.cas_ceiling, store_cas_ceiling(catalog->stores[i].store));
     if (!put(channel, &header, sizeof header))
         return false;
-    for (unsigned heat = 0; heat < STORE_HEATS; heat++)
-        for (size_t i = 0; i < catalog->store_count; i++)
-            if (!store_each_by_heat(catalog->stores[i].store, heat, snapshot->now, write_entry,
-                                    channel))
-                return false;
+    if ((catalog->flash && !write_flash(channel)) || !write_entries(channel, false))
+        return false;
     if (!put(channel, &(struct record){0}, sizeof(struct record)))
         return false;
     uint64_t checksum = XXH3_64bits_digest(&channel->checksum);
@@ -170,9 +202,16 @@ static bool write_all(struct channel *channel) {
 bool snapshot_write(struct snapshot *snapshot, struct catalog *catalog, FILE *stream,
                     struct error *error) {
     struct channel *channel = open_channel(snapshot, catalog, stream, error);
+    char *description = NULL;
+    if (channel && catalog->flash)
+        channel->flash_files.data = description =
+            flash_seal(catalog->flash->files, &channel->flash_files.length);
     epoch_enter();
-    bool written = channel && write_all(channel);
+    bool written = channel &&
+                   (description || !catalog->flash || error_set(error, "out of memory")) &&
+                   write_all(channel);
     epoch_leave();
+    free(description);
     free(channel);
     return written;
 }
@@ -268,6 +307,50 @@ static bool read_compression(struct channel *channel, const struct cache *cache,
     return true;
 }
 
+static bool read_flash_files(struct channel *channel, const struct record *record) {
+    const struct flash_tier *tier = channel->catalog->flash;
+    char *description = tier && record->value_length <= FLASH_FILES_RECORD_MOST
+                            ? malloc(record->value_length + 1)
+                            : NULL;
+    if (!description)
+        return skip(channel, record->value_length);
+    bool complete = take(channel, description, record->value_length);
+    if (complete)
+        flash_resume(tier->files, (struct text){description, record->value_length});
+    free(description);
+    return complete;
+}
+
+static bool read_stub(struct channel *channel, struct cache *cache, struct entry *entry,
+                      bool expired, bool usable) {
+    struct snapshot *snapshot = channel->snapshot;
+    const struct flash_tier *tier = channel->catalog->flash;
+    struct value *value = &entry->value;
+    value->on_flash = true;
+    value->stored.data = NULL;
+    if (!take(channel, &value->location, sizeof value->location))
+        return false;
+    if (expired)
+        count(snapshot, &snapshot->expired);
+    else if (!tier || !cache->config->flash ||
+             !flash_has(tier->files, value->location, entry->key.length, value->stored.length))
+        count(snapshot, &snapshot->gone_from_flash);
+    else
+        count(snapshot, usable && store_entry(cache, entry, snapshot->now)
+                            ? &snapshot->kept
+                            : &snapshot->without_room);
+    return true;
+}
+
+/* Values that were in memory go to flash if they no longer fit. */
+static void make_room(const struct channel *channel, const struct cache *cache) {
+    if (!channel->catalog->flash)
+        return;
+    epoch_leave();
+    flash_mover_make_room(channel->catalog, cache->store, channel->snapshot->now);
+    epoch_enter();
+}
+
 static bool read_entry(struct channel *channel, const struct record *record) {
     struct snapshot *snapshot = channel->snapshot;
     char key[KEY_MAX];
@@ -279,6 +362,8 @@ static bool read_entry(struct channel *channel, const struct record *record) {
         return false;
     if (!take(channel, key, record->key_length))
         return false;
+    if (channel->version >= 2 && record->marks & SAVED_FLASH_FILES)
+        return read_flash_files(channel, record);
     struct entry entry = {
         .key = {key, record->key_length},
         .value = value_plain((struct text){channel->piece, record->value_length}, NULL),
@@ -298,8 +383,12 @@ static bool read_entry(struct channel *channel, const struct record *record) {
         entry.value.dictionary == VALUE_PLAIN || channel->has_dictionary[entry.value.dictionary];
     restore_lifetimes(channel, cache, record, &entry);
     bool expired = entry.deadline <= 0 || entry_end(&entry) <= snapshot->now;
-    if (expired || !readable ||
-        !cache_fits(channel->catalog->config, entry.key.length, entry.value.length, entry.flags) ||
+    bool usable = readable && cache_fits(channel->catalog->config, entry.key.length,
+                                         entry.value.length, entry.flags);
+    if (channel->version >= 2 && record->marks & SAVED_ON_FLASH)
+        return read_stub(channel, cache, &entry, expired, usable);
+    make_room(channel, cache);
+    if (expired || !usable ||
         (value_place(&entry.value) == VALUE_IN_BLOB &&
          !(entry.value.blob = blob_create(record->value_length, NULL)))) {
         count(snapshot, expired ? &snapshot->expired : &snapshot->without_room);

@@ -17,7 +17,7 @@ struct snapshot {
     void *context;
 
     /* Counts so far, which start at zero. */
-    uint64_t kept, expired, without_room;
+    uint64_t kept, expired, without_room, gone_from_flash;
 };
 
 /* Leaves out expired, purged and weak entries, and remembered "not found"s. */

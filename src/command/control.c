@@ -156,6 +156,33 @@ static void tune_lru(struct session *session, const struct request *request) {
     session_say(session, request, known && words.length ? "OK" : "ERROR");
 }
 
+/* Two of extstore's settings mean something here. The others are acknowledged. */
+static bool set_extstore(struct flash_tier *tier, struct text name, struct text argument) {
+    static const char *const idle[] = {"compact_under",  "drop_under", "drop_unread",
+                                       "free_memchunks", "low_ttl",    "max_sleep",
+                                       "recache_rate"};
+    uint32_t number = 0;
+    if (text_is(name, "max_frag"))
+        return argument.length > 0;
+    if (!text_to_u32(argument, &number))
+        return false;
+    for (size_t i = 0; i < COUNT_OF(idle); i++)
+        if (text_is(name, idle[i]))
+            return true;
+    if (tier && text_is(name, "item_size"))
+        flash_tier_set(tier, number, tier->after);
+    if (tier && text_is(name, "item_age"))
+        flash_tier_set(tier, tier->min_size, max_i64((int64_t)number * 1000, 1));
+    return text_is(name, "item_size") || text_is(name, "item_age");
+}
+
+static void tune_extstore(struct session *session, const struct request *request) {
+    struct text words = request->words;
+    struct text name = text_next_word(&words);
+    bool valid = set_extstore(session->engine->catalog->flash, name, text_next_word(&words));
+    session_say(session, request, valid ? "OK" : "ERROR");
+}
+
 static void move_clock(struct session *session, const struct request *request) {
     uint32_t seconds = 0;
     bool valid = session->engine->debug_commands && first_number(request->words, &seconds);
@@ -185,6 +212,7 @@ static const struct {
     {"debugtime", move_clock, NULL, NULL},
     {"delete_prefix", delete_prefix_begin, "<prefix>", "Remove the entries under a prefix"},
     {"delete_tag", delete_tag_begin, "<tag>", "Remove the entries with a tag"},
+    {"extstore", tune_extstore, "<setting> <value>", "Change which values go to flash"},
     {"help", help, "[command]", "List the commands, or show one"},
     {"lru", tune_lru, "<setting> <value>...", "Accepted, and has no effect"},
     {"lru_crawler", crawler, "metadump|mgdump all", "List every key"},

@@ -14,8 +14,7 @@ struct expansion {
 
 /* Whether the reply to this request has the value's bytes, and they must be expanded. */
 static inline bool expansion_needed(const struct request *request, const struct value *value) {
-    return UNLIKELY(value->dictionary != VALUE_PLAIN) &&
-           (request->dialect != DIALECT_META || request->options & WITH_VALUE);
+    return UNLIKELY(value->dictionary != VALUE_PLAIN) && request_reads_value(request);
 }
 
 /* The bulk that the caller is to hold while it calls expansion_begin; 0 for a short value. */

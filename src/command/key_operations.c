@@ -2,8 +2,10 @@
 
 #include <ctype.h>
 
+#include "catalog/flash_stubs.h"
 #include "catalog/validity.h"
 #include "codec/charged.h"
+#include "command/flash_fetch.h"
 
 /* A write whose lifetime is already over never reaches the store, which gives out CAS values. Its
  * reply has this one, because 0 would tell the client that the write had failed. */
@@ -32,6 +34,7 @@ static char *make_value(struct plan *plan, const struct facts *facts, size_t len
     if (plan->blob)
         return plan->blob->data;
     plan->memory_wanted = length;
+    plan->old_on_flash = false;
     decline(plan, STATUS_NO_MEMORY);
     return NULL;
 }
@@ -158,10 +161,24 @@ static void plan_touch(struct plan *plan, const struct facts *facts) {
     }
 }
 
-static bool copy_old_value(const struct facts *facts, char *out) {
+/* Declines, and returns true, if the old value is on flash and the request has not fetched it. */
+static bool lacks_old_value(struct plan *plan, const struct facts *facts) {
     const struct value *old = &facts->old->value;
-    return value_is_plain(old) ? value_expand(old, out)
-                               : compression_expand(facts->cache, old, out);
+    if (LIKELY(!old->on_flash) || flash_fetch_has(facts->executor->fetched, old))
+        return false;
+    plan->entry.value = *old;
+    plan->memory_wanted = old->stored.length;
+    plan->old_on_flash = true;
+    decline(plan, STATUS_NO_MEMORY);
+    return true;
+}
+
+static bool copy_old_value(const struct facts *facts, char *out) {
+    struct value old = facts->old->value;
+    if (old.on_flash)
+        old = flash_stubs_value(&old, facts->executor->fetched->bytes);
+    return value_is_plain(&old) ? value_expand(&old, out)
+                                : compression_expand(facts->cache, &old, out);
 }
 
 static void plan_join(struct plan *plan, const struct facts *facts) {
@@ -173,7 +190,7 @@ static void plan_join(struct plan *plan, const struct facts *facts) {
     } else if (!cache_fits(engine_config(facts->executor->engine), request->key.length, length,
                            old->flags)) {
         decline(plan, STATUS_NOT_STORED);
-    } else {
+    } else if (!lacks_old_value(plan, facts)) {
         char *joined = make_value(plan, facts, length);
         if (!joined)
             return;
@@ -292,7 +309,7 @@ static bool read_counter(struct text value, uint64_t *number) {
     return !negative || *number == 0;
 }
 
-/* A number is compressed only if it has a lot of padding, so this is rarely more than a look. */
+/* A number is compressed or on flash only if it has a lot of padding. */
 static bool read_old_counter(const struct facts *facts, uint64_t *number) {
     const struct value *old = &facts->old->value;
     if (LIKELY(value_is_plain(old)))
@@ -341,6 +358,8 @@ static void plan_arithmetic(struct plan *plan, const struct facts *facts) {
         put_counter(plan, facts, request->initial);
     else if (facts->old->value.length && mismatches(facts))
         decline(plan, STATUS_EXISTS);
+    else if (lacks_old_value(plan, facts))
+        return;
     else if (!read_old_counter(facts, &number))
         decline(plan, STATUS_NOT_A_NUMBER);
     else

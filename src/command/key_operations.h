@@ -14,6 +14,7 @@ struct plan {
     struct entry entry;   /* to be put; its value may lie in the executor's scratch space */
     struct blob *blob;    /* a reference that the plan holds */
     size_t memory_wanted; /* the length of a value that there was no memory to make, or 0 */
+    bool old_on_flash;    /* with that: it is the old value, now in `entry`, that must be fetched */
     struct result result;
     uint64_t writer; /* as in a notice; read only if the plan is carried out without its request */
 };
@@ -23,6 +24,10 @@ void plan_make(struct plan *plan, struct executor *executor, const struct cache 
                const struct request *request, const struct entry *old);
 /* A plan that fails with this status, and removes the key so that no outdated value stays. */
 void plan_make_removal(struct plan *plan, enum status status);
+
+static inline bool plan_needs_flash(const struct plan *plan) {
+    return plan->memory_wanted && plan->old_on_flash;
+}
 
 static inline const struct entry *plan_visible(enum lookup lookup, const struct entry *entry) {
     return lookup == LOOKUP_FOUND && !(entry->marks & ENTRY_ABSENT) ? entry : NULL;

@@ -3,6 +3,7 @@
 #include "catalog/memory_limits.h"
 #include "command/control.h"
 #include "command/delete_tag.h"
+#include "command/flash_write.h"
 #include "command/read.h"
 #include "command/waiting_reads.h"
 #include "command/weak_keys.h"
@@ -49,6 +50,7 @@ void pipeline_close(struct session *session, const char *reason) {
         event_free(session->timer);
     session_end_claim(session);
     waiting_reads_abandon(session);
+    flash_write_abandon(session);
     weak_keys_give_up(session);
     request_release(session->receiving);
     output_clear(&session->output);
@@ -105,7 +107,8 @@ static bool execute_write(struct session *session, struct step *step) {
         delete_tag_by_prefix(session, request);
     else if (UNLIKELY(step->cache->config->write_through) && request->operation != OP_TOUCH)
         write_through_begin(session, step);
-    else if (!write_execute(session, step))
+    else if (UNLIKELY(session->executor->flash_reader) ? !flash_write_execute(session, step)
+                                                       : !write_execute(session, step))
         return false;
     session_end_claim(session);
     epoch_throttle();
@@ -117,12 +120,17 @@ static bool may_create_value(const struct request *request) {
            request->options & (WITH_VIVIFY | WITH_EMPTY);
 }
 
+static bool must_wait_for_reads(struct session *session, const struct request *request) {
+    if (session->flash_gets && waiting_reads_hold_back(session, request))
+        return true;
+    return may_create_value(request) && !waiting_reads_overtake(session, request->key);
+}
+
 /* Returns false if nothing was done, and the request must be tried again when the session is woken.
  */
 static bool execute(struct session *session, struct step *step) {
     const struct request *request = &step->request;
-    if (UNLIKELY(session->load_count) && may_create_value(request) &&
-        !waiting_reads_overtake(session, request->key)) {
+    if (UNLIKELY(session->load_count) && must_wait_for_reads(session, request)) {
         session_end_claim(session);
         session->state = SESSION_WAITING;
         return false;
@@ -159,6 +167,8 @@ void pipeline_end_input(struct session *session) {
 static bool begin_body(struct session *session, struct step *step) {
     struct request *request = &step->request;
     bool allowed = fits(session, request);
+    if (session->executor->flash_reader && allowed && flash_write_must_wait(session, step->cache))
+        return false;
     struct blob *blob = allowed ? blob_create(request->value.length, &session->claim) : NULL;
     if (allowed && !blob && session_wait_for_memory(session, request->value.length))
         return false;

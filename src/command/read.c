@@ -1,6 +1,8 @@
 #include "command/read.h"
 
 #include "command/expansion.h"
+#include "command/flash_get.h"
+#include "command/flash_write.h"
 #include "command/key_update.h"
 #include "command/observe.h"
 #include "command/shown_tags.h"
@@ -29,6 +31,13 @@ static void miss(struct session *session, struct step *step, enum lookup lookup,
         shown_tags_reply(session->executor, &session->output, &step->request, &result, tags);
 }
 
+static void refresh_if_due(struct executor *executor, struct step *step,
+                           const struct entry *entry) {
+    if (UNLIKELY(step->cache->source) && !(step->request.options & (WITH_PEEK | WITH_VIVIFY)) &&
+        loader_refresh_due(step->cache, entry, executor->now))
+        loader_refresh(&executor->loader, step->cache, &step->probe, executor->now, false);
+}
+
 static void hit(struct session *session, struct step *step, const struct entry *entry,
                 const struct result *result) {
     const struct request *request = &step->request;
@@ -39,14 +48,11 @@ static void hit(struct session *session, struct step *step, const struct entry *
         shown_tags_reply(executor, &session->output, request, result, entry->tags);
     else
         protocol_reply(&session->output, request, result);
-    if (UNLIKELY(step->cache->source) && !(request->options & (WITH_PEEK | WITH_VIVIFY)) &&
-        loader_refresh_due(step->cache, entry, executor->now))
-        loader_refresh(&executor->loader, step->cache, &step->probe, executor->now, false);
+    refresh_if_due(executor, step, entry);
 }
 
-__attribute__((noinline)) static void hit_compressed(struct session *session, struct step *step,
-                                                     const struct entry *entry,
-                                                     struct result *result) {
+static void hit_compressed(struct session *session, struct step *step, const struct entry *entry,
+                           struct result *result) {
     struct expansion expansion;
     if (expansion_begin(&expansion, step->cache, &entry->value, result)) {
         hit(session, step, entry, result);
@@ -56,6 +62,24 @@ __attribute__((noinline)) static void hit_compressed(struct session *session, st
         miss(session, step, LOOKUP_MISSING, TAGS_UNKNOWN);
     }
     expansion_end(&expansion);
+}
+
+/* For a reply that has the bytes of a value which is not plain. */
+__attribute__((noinline)) static void hit_indirect(struct session *session, struct step *step,
+                                                   const struct entry *entry,
+                                                   struct result *result) {
+    if (!entry->value.on_flash) {
+        hit_compressed(session, step, entry, result);
+        return;
+    }
+    count_read(step->cache, &step->request, true);
+    observe(session, step->probe.hash, &step->request, result);
+    waiting_reads_add_flash(session, step, entry, result);
+    refresh_if_due(session->executor, step, entry);
+}
+
+static bool is_indirect(const struct request *request, const struct value *value) {
+    return UNLIKELY(!value_is_plain(value)) && request_reads_value(request);
 }
 
 /* A read that changes a lifetime or a lease, or creates an entry, is made again under the lock. */
@@ -70,8 +94,8 @@ static void read_and_change(struct session *session, struct step *step, const st
     }
     if (plan.result.status != STATUS_OK)
         miss(session, step, LOOKUP_MISSING, (struct text){0});
-    else if (expansion_needed(&step->request, &plan.entry.value))
-        hit_compressed(session, step, &plan.entry, &plan.result);
+    else if (is_indirect(&step->request, &plan.entry.value))
+        hit_indirect(session, step, &plan.entry, &plan.result);
     else
         hit(session, step, &plan.entry, &plan.result);
     epoch_throttle();
@@ -84,7 +108,12 @@ static bool changes_entry(const struct request *request, const struct entry *ent
 /* Takes the reply's memory, and says how much in `*bulk`. Returns false if the session must wait.
  */
 static bool take_bulk(struct session *session, const struct value *value, size_t *bulk) {
-    *bulk = expansion_bulk(value);
+    if (value->on_flash && session->load_count && !flash_get_may_run_ahead(value)) {
+        session_end_claim(session);
+        session->state = SESSION_WAITING;
+        return false;
+    }
+    *bulk = value->dictionary == VALUE_PLAIN ? 0 : expansion_bulk(value);
     if (!*bulk)
         return true;
     /* A reply behind a placeholder cannot be sent, so it must leave memory for the load ahead. */
@@ -102,8 +131,8 @@ static bool take_bulk(struct session *session, const struct value *value, size_t
 }
 
 /* Returns false if nothing was done, because the reply has to wait for memory. */
-__attribute__((noinline)) static bool read_compressed(struct session *session, struct step *step,
-                                                      const struct entry *entry) {
+__attribute__((noinline)) static bool read_indirect(struct session *session, struct step *step,
+                                                    const struct entry *entry) {
     size_t bulk = 0;
     if (!take_bulk(session, &entry->value, &bulk))
         return false;
@@ -112,7 +141,7 @@ __attribute__((noinline)) static bool read_compressed(struct session *session, s
     } else {
         struct result result;
         plan_describe(&result, session->executor, entry);
-        hit_compressed(session, step, entry, &result);
+        hit_indirect(session, step, entry, &result);
     }
     if (bulk)
         reserve_give_back(bulk);
@@ -127,14 +156,17 @@ bool read_execute(struct session *session, struct step *step) {
     struct result result;
     enum lookup lookup = store_read(&step->probe, now, !(request->options & WITH_NO_USE), &entry);
     bool found = plan_visible(lookup, &entry);
-    if (found && expansion_needed(request, &entry.value)) {
-        if (!read_compressed(session, step, &entry))
+    if (found && is_indirect(request, &entry.value)) {
+        if (!read_indirect(session, step, &entry))
             return false;
     } else if (found ? changes_entry(request, &entry, now) : request->options & WITH_VIVIFY) {
         read_and_change(session, step, found ? &entry : NULL);
     } else if (found) {
         plan_describe(&result, session->executor, &entry);
         hit(session, step, &entry, &result);
+    } else if (step->cache->source && session->executor->flash_reader &&
+               flash_write_must_wait(session, step->cache)) {
+        return false;
     } else {
         miss(session, step, lookup, lookup == LOOKUP_FOUND ? entry.tags : (struct text){0});
     }

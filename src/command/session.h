@@ -22,6 +22,8 @@ struct executor {
     struct engine *engine;
     struct loader_worker loader;
     int64_t now;
+    struct flash_reader *flash_reader; /* NULL without flash */
+    const struct flash_fetch *fetched; /* what the request being planned has had from flash */
     struct hotkeys_sampler sampler;
     struct list weak_chunks; /* records of the weak entries of its connections (weak_keys.h) */
     struct list orphans; /* those of closed connections, whose entries are still to be removed */
@@ -67,18 +69,21 @@ struct session {
     struct part
         *skip_placeholder; /* holds back the reply to a request whose body is being skipped */
     struct job *job;
-    struct list loads; /* reads that are waiting for the loader */
+    struct list loads; /* reads that are waiting for the loader, or for flash */
     unsigned load_count;
     unsigned postponed_count; /* of those, the ones that are to be read again (waiting_reads.h) */
-    size_t unsent_loaded; /* its part of the engine's figure */
-    bool get_failed;      /* this and the next are about the text get being carried out */
+    size_t unsent_loaded;     /* its part of the engine's figure */
+    bool get_failed;          /* this and the next are about the text get being carried out */
     struct get_group *get_group;
 
     /* Asks the owner to run the session again, later. It must not do so, or close it, at once. */
     void (*wake)(struct session *session);
     struct event *timer;
-    struct reserve_claim claim; /* for the next request, if it found no memory */
-    size_t claimed;             /* what that asked for; 0 while there is no such request */
+    struct reserve_claim claim;  /* for the next request, if it found no memory */
+    size_t claimed;              /* what that asked for; 0 while there is no such request */
+    unsigned flash_gets;         /* of the reads that wait, those that wait for flash */
+    struct session_fetch *fetch; /* this and the next are for the next request (flash_write.h) */
+    int64_t flash_wait_ends_us;
     uint64_t id;
     struct list weak_chunks;
     uint32_t weak_serial;

@@ -3,12 +3,16 @@
 #include <stdlib.h>
 
 #include "command/expansion.h"
+#include "command/flash_get.h"
 #include "command/key_update.h"
 #include "command/observe.h"
 #include "command/shown_tags.h"
 
 /* How far ahead of the client postponed reads are made again. */
 #define RESUMED_BYTES_MOST (2 * MIB)
+/* A value moves on flash once in a turn of the whole file, so a second attempt nearly always does.
+ */
+enum { FLASH_ATTEMPTS_MOST = 4 };
 
 /* With the waiter and the placeholder that go with it. */
 #define PENDING_CHARGE (sizeof(struct pending_read) + 128)
@@ -25,6 +29,9 @@ struct pending_read {
     struct session *session;
     struct request *request;
     struct waiter *waiter;
+    struct flash_get *flash_get; /* while it waits for flash, and not for `waiter` */
+    uint8_t flash_attempts;
+    bool counted_as_hit;
     struct part *placeholder;
     struct get_group *group;
     uint64_t asked;             /* its stamp */
@@ -50,20 +57,26 @@ static void touch_loaded(struct executor *executor, const struct request *read,
         result->deadline = plan.result.deadline;
 }
 
-/* Returns whether the client is told of a failure. */
+static void describe_loaded(struct executor *executor, const struct request *request,
+                            const struct entry *entry, struct result *result) {
+    plan_describe(result, executor, entry);
+    observe_load(executor, entry);
+    if (request->options & WITH_TOUCH)
+        touch_loaded(executor, request, entry, result);
+}
+
+/* Returns whether the client is told of a failure. A value that is still on flash is one. */
 static bool answer_load(struct executor *executor, struct output *output,
                         const struct request *request, bool reports_failure,
                         enum load_status status, const struct entry *entry) {
+    if (status == LOAD_FOUND && flash_get_needed(request, &entry->value))
+        status = LOAD_FAILED;
     bool failed = status == LOAD_FAILED && reports_failure;
     struct result result = {.status = failed ? STATUS_UPSTREAM_FAILED : STATUS_NOT_FOUND};
     struct expansion expansion;
     bool expands = status == LOAD_FOUND && expansion_needed(request, &entry->value);
-    if (status == LOAD_FOUND) {
-        plan_describe(&result, executor, entry);
-        observe_load(executor, entry);
-        if (request->options & WITH_TOUCH)
-            touch_loaded(executor, request, entry, &result);
-    }
+    if (status == LOAD_FOUND)
+        describe_loaded(executor, request, entry, &result);
     if (expands &&
         !expansion_begin(&expansion, catalog_route(executor->engine->catalog, request->key),
                          &entry->value, &result)) {
@@ -107,7 +120,14 @@ void waiting_reads_end_get(struct session *session) {
     session->get_failed = false;
 }
 
+static void end_flash_get(struct pending_read *pending) {
+    pending->session->flash_gets -= pending->flash_get != NULL;
+    flash_get_end(pending->flash_get);
+    pending->flash_get = NULL;
+}
+
 static void forget(struct pending_read *pending, bool failed) {
+    end_flash_get(pending);
     leave_group(pending->session, pending->group, failed);
     list_remove(&pending->link);
     pending->session->load_count--;
@@ -156,7 +176,58 @@ static size_t bulk_for(const struct pending_read *pending, enum load_status stat
     return expands && !pending->overtaken ? expansion_bulk(&entry->value) : 0;
 }
 
-/* Inside an epoch. Frees `pending`, unless it is postponed for want of memory. */
+static void fill(struct pending_read *pending, struct output *reply, bool failed) {
+    output_fill(&pending->session->output, pending->placeholder, reply);
+    count_unsent(pending->session);
+    forget(pending, failed);
+}
+
+static void answer(struct pending_read *pending, enum load_status status,
+                   const struct entry *entry);
+static void read_again(struct pending_read *pending);
+
+static void on_flash_reply(void *context, struct output *reply) {
+    struct pending_read *pending = context;
+    struct session *session = pending->session;
+    end_flash_get(pending);
+    if (reply)
+        fill(pending, reply, false);
+    else if (pending->overtaken)
+        answer(pending, LOAD_NOT_FOUND, NULL);
+    else
+        read_again(pending);
+    session->wake(session);
+}
+
+/* Returns false if the read cannot wait for flash. */
+static bool wait_for_flash(struct pending_read *pending, const struct entry *entry,
+                           const struct result *result) {
+    if (pending->flash_attempts == FLASH_ATTEMPTS_MOST)
+        return false;
+    enum flash_get_origin origin = pending->flash_attempts ? GET_RETRIED : GET_FOUND;
+    pending->flash_attempts++;
+    pending->flash_get =
+        flash_get_begin(pending->session->executor, pending->request, entry, result,
+                        pending->counted_as_hit ? origin : GET_LOADED, on_flash_reply, pending);
+    pending->session->flash_gets += pending->flash_get != NULL;
+    return pending->flash_get != NULL;
+}
+
+/* For a loaded value that is on flash. Returns false if the read can neither wait for it nor be
+ * postponed. */
+static bool fetch_loaded(struct pending_read *pending, const struct entry *entry) {
+    if (!pending->resumed && !pending->overtaken && !is_next_to_send(pending) &&
+        !flash_get_may_run_ahead(&entry->value)) {
+        postpone(pending, entry->value.length);
+        return true;
+    }
+    struct result result;
+    describe_loaded(pending->session->executor, pending->request, entry, &result);
+    return wait_for_flash(pending, entry, &result);
+}
+
+/* Inside an epoch. Frees `pending`, unless it is postponed for want of memory or waits for flash.
+ */
 static void answer(struct pending_read *pending, enum load_status status,
                    const struct entry *entry) {
     struct session *session = pending->session;
@@ -168,17 +239,16 @@ static void answer(struct pending_read *pending, enum load_status status,
             reserve_wait(&pending->claim, bulk, 0, on_granted);
         return;
     }
-    struct output reply = {0};
-    bool failed = answer_load(session->executor, &reply, pending->request, pending->reports_failure,
-                              status, entry);
+    bool on_flash = status == LOAD_FOUND && flash_get_needed(pending->request, &entry->value);
+    if (!on_flash || !fetch_loaded(pending, entry)) {
+        struct output reply = {0};
+        fill(pending, &reply,
+             answer_load(session->executor, &reply, pending->request, pending->reports_failure,
+                         status, entry));
+    }
     if (bulk)
         reserve_give_back(bulk);
-    output_fill(&session->output, pending->placeholder, &reply);
-    count_unsent(session);
-    forget(pending, failed);
 }
-
-static void read_again(struct pending_read *pending);
 
 static void on_loaded(void *context, enum load_status status, const struct entry *entry) {
     struct pending_read *pending = context;
@@ -200,6 +270,15 @@ static void on_loaded(void *context, enum load_status status, const struct entry
     session->wake(session);
 }
 
+/* For a read that found a stub, and no value. */
+static void count_as_miss(struct pending_read *pending, const struct cache *cache) {
+    bool touches = pending->request->options & WITH_TOUCH;
+    counters_add(&cache->counters, touches ? COUNT_TOUCH_HITS : COUNT_GET_HITS, (uint64_t)-1);
+    cache_count(cache, touches ? COUNT_TOUCH_MISSES : COUNT_GET_MISSES);
+    cache_count(cache, COUNT_FLASH_MISSES);
+    pending->counted_as_hit = false;
+}
+
 /* A reload may have given the key another cache meanwhile. */
 static void read_again(struct pending_read *pending) {
     struct executor *executor = pending->session->executor;
@@ -209,7 +288,10 @@ static void read_again(struct pending_read *pending) {
     enum load_status status = LOAD_NOT_FOUND;
     if (plan_visible(store_read(&probe, executor->now, false, &entry), &entry))
         status = LOAD_FOUND;
-    else if (cache->source)
+    else if (pending->counted_as_hit)
+        count_as_miss(pending, cache);
+    if (status != LOAD_FOUND && cache->source &&
+        !(pending->request->options & (WITH_PEEK | WITH_VIVIFY)))
         status = loader_load(&executor->loader, cache, &probe, executor->now, pending->asked,
                              &entry, on_loaded, pending, &pending->waiter);
     if (status != LOAD_PENDING)
@@ -250,6 +332,15 @@ bool waiting_reads_include(const struct session *session, struct text key) {
     return false;
 }
 
+bool waiting_reads_hold_back(const struct session *session, const struct request *request) {
+    enum operation operation = request->operation;
+    /* A delete may stand for the purge of a tag. */
+    if (operation == OP_FLUSH || operation == OP_CONTROL || operation == OP_DELETE)
+        return true;
+    bool only_reads = operation == OP_GET && !(request->options & WITH_TOUCH);
+    return operation < OP_INSPECT && !only_reads && waiting_reads_include(session, request->key);
+}
+
 /* Their sizes are not known yet. Even at the largest, they must leave room in the reserve for the
  * loads that they will wait behind. */
 static bool may_overtake_another(const struct engine *engine) {
@@ -272,7 +363,7 @@ bool waiting_reads_overtake(struct session *session, struct text key) {
 void waiting_reads_abandon(struct session *session) {
     LIST_EACH (node, &session->loads) {
         struct pending_read *pending = pending_of(node);
-        if (!pending->postponed)
+        if (!pending->postponed && !pending->flash_get)
             loader_abandon(pending->waiter);
         forget(pending, false);
     }
@@ -317,7 +408,8 @@ void waiting_reads_add(struct session *session, const struct step *step) {
         if (status == LOAD_PENDING &&
             (pending->placeholder = output_add_placeholder(&session->output)))
             return;
-        if (bulk_for(pending, status, &entry) &&
+        bool on_flash = status == LOAD_FOUND && flash_get_needed(&step->request, &entry.value);
+        if ((on_flash || bulk_for(pending, status, &entry)) &&
             (pending->placeholder = output_add_placeholder(&session->output))) {
             answer(pending, status, &entry);
             return;
@@ -328,4 +420,18 @@ void waiting_reads_add(struct session *session, const struct step *step) {
     }
     if (answer_load(executor, &session->output, &step->request, reports_failure, status, &entry))
         session->get_failed = step->request.dialect == DIALECT_TEXT;
+}
+
+void waiting_reads_add_flash(struct session *session, const struct step *step,
+                             const struct entry *entry, const struct result *result) {
+    bool reports_failure = step->cache->config->on_error == ON_ERROR_ERROR;
+    struct pending_read *pending = create_pending(session, &step->request, reports_failure);
+    if (pending) {
+        pending->counted_as_hit = true;
+        if (wait_for_flash(pending, entry, result) &&
+            (pending->placeholder = output_add_placeholder(&session->output)))
+            return;
+        forget(pending, false);
+    }
+    answer_load(session->executor, &session->output, &step->request, false, LOAD_FAILED, NULL);
 }

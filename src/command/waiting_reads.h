@@ -1,5 +1,5 @@
-/* A session's reads that wait for the loader. Each has a placeholder in the output, so that replies
- * keep their order while loads end in any order.
+/* A session's reads that wait for the loader or for flash. Each has a placeholder in the output, so
+ * that replies keep their order while loads end in any order.
  *
  * A loaded value that waits behind a slower one cannot be evicted, and a cold multi-get may bring
  * more of them than there is memory. So once all sessions together hold half of the reserve's limit
@@ -14,11 +14,17 @@
 
 /* For a read that has missed in a cache with an upstream. */
 void waiting_reads_add(struct session *session, const struct step *step);
+/* For a read that has found a value on flash, and has been counted as a hit. */
+void waiting_reads_add_flash(struct session *session, const struct step *step,
+                             const struct entry *entry, const struct result *result);
 /* After the last key of a text get. */
 void waiting_reads_end_get(struct session *session);
 
 /* Whether the session waits for a load of this key. It is woken when that ends. */
 bool waiting_reads_include(const struct session *session, struct text key);
+/* Whether a request must wait for reads from flash, because it may change their keys and they may
+ * have to be made again. The session is woken as they end. */
+bool waiting_reads_hold_back(const struct session *session, const struct request *request);
 /* Before a write. Returns false if the write must wait for reads of its key, in which case the
  * session is woken as they end. */
 bool waiting_reads_overtake(struct session *session, struct text key);

@@ -3,6 +3,8 @@
 #include <stdlib.h>
 
 #include "catalog/validity.h"
+#include "command/flash_fetch.h"
+#include "command/flash_write.h"
 #include "command/key_update.h"
 #include "command/shown_tags.h"
 #include "command/waiting_reads.h"
@@ -15,6 +17,7 @@ struct write_through {
     struct write_ticket ticket;
     struct call call;
     struct reserve_claim claim; /* for the value that an append makes */
+    struct flash_fetch fetch;   /* of the old value, if an append or incr needs it */
     struct executor *executor;
     struct session *session; /* NULL once it has closed */
     struct request *request;
@@ -27,6 +30,7 @@ struct write_through {
 };
 
 static void destroy(struct write_through *write) {
+    flash_fetch_end(&write->fetch);
     reserve_end_claim(&write->claim);
     blob_release(write->plan.blob);
     request_release(write->request);
@@ -155,11 +159,27 @@ static void make_plan(struct write_through *write, const struct probe *probe) {
     const struct entry *old =
         plan_visible(store_read(probe, write->executor->now, false, &entry), &entry);
     write->request->claim = &write->claim;
+    write->executor->fetched = &write->fetch;
     plan_make(&write->plan, write->executor, write->cache, write->request, old);
-    if (!write->plan.memory_wanted)
-        return;
-    reserve_grant_at_once(&write->claim, blob_footprint(write->plan.memory_wanted));
-    plan_make(&write->plan, write->executor, write->cache, write->request, old);
+    if (write->plan.memory_wanted && !plan_needs_flash(&write->plan)) {
+        reserve_grant_at_once(&write->claim, blob_footprint(write->plan.memory_wanted));
+        plan_make(&write->plan, write->executor, write->cache, write->request, old);
+    }
+    write->executor->fetched = NULL;
+}
+
+static void proceed(struct write_through *write);
+
+static void on_fetched(struct flash_fetch *fetch) {
+    proceed(CONTAINER_OF(fetch, struct write_through, fetch));
+}
+
+/* Returns whether the write now waits for its old value. If the allocator refuses that, the plan
+ * stands as one that found no memory. */
+static bool fetch_old_value(struct write_through *write) {
+    return plan_needs_flash(&write->plan) &&
+           flash_fetch_begin(&write->fetch, write->executor, write->request->key,
+                             &write->plan.entry.value, FETCH_AT_ONCE, on_fetched);
 }
 
 /* With the turn, inside an epoch. */
@@ -172,6 +192,8 @@ static void proceed(struct write_through *write) {
         finish(write, write->request);
     } else {
         make_plan(write, &probe);
+        if (fetch_old_value(write))
+            return;
         bool amends = write->plan.action == PLAN_PUT && write->plan.kind != PUT_WRITE;
         /* What only the cache is to know of is planned again under the lock. */
         if (write->plan.upstream == UPSTREAM_UNTOUCHED)
@@ -202,6 +224,10 @@ static void start(struct write_through *write) {
 static bool must_wait(const struct write_through *write, struct session *session) {
     const struct request *request = write->request;
     if (waiting_reads_include(session, request->key))
+        return true;
+    const struct cache *cache = catalog_route(session->engine->catalog, request->key);
+    if (session->executor->flash_reader && request->operation == OP_STORE &&
+        flash_write_must_wait(session, cache))
         return true;
     bool joins = request->mode == MODE_APPEND || request->mode == MODE_PREPEND;
     return joins && reserve_is_short() &&

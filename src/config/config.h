@@ -6,7 +6,7 @@
 #include "base/text.h"
 #include "config/pattern.h"
 
-enum { THREADS_MAX = 1024, CACHES_MAX = 1024, SEGMENTS_MAX = 4096 };
+enum { THREADS_MAX = 1024, CACHES_MAX = 1024, SEGMENTS_MAX = 4096, CONFIG_FLASH_FILES_MOST = 64 };
 
 enum config_policy { CONFIG_POLICY_TINYLFU, CONFIG_POLICY_LRU, CONFIG_POLICY_NONE };
 enum compression_method { COMPRESSION_NONE, COMPRESSION_ZSTD };
@@ -42,6 +42,7 @@ struct cache_config {
     enum retention retention;
     int64_t expire_after_write;
     int64_t expire_after_access;
+    bool flash;
 
     char *follow; /* the source's URL, with `yes` replaced by the upstream's; NULL for `no` */
     char *follow_channel;
@@ -72,6 +73,14 @@ struct cache_config {
     int64_t breaker_cooldown;
 
     struct pattern keys; /* the prefix or the pattern, parsed */
+};
+
+struct flash_config {
+    struct string_list files; /* see config_flash_file */
+    uint64_t size;
+    uint64_t min_size;
+    int64_t after;
+    int64_t timeout;
 };
 
 struct tls_config {
@@ -111,6 +120,7 @@ struct config {
     enum compression_method compression;
     uint64_t max_item_size;
     char *snapshot;
+    struct flash_config flash;
     char *tag_prefix;
 
     bool cas_enabled;
@@ -172,6 +182,13 @@ void config_print(enum config_action action);
 /* Visits each [server] setting under its `stats settings` name. No value is secret or empty. */
 typedef void config_visitor(void *context, const char *name, const char *value);
 void config_each_setting(const struct config *config, config_visitor *visit, void *context);
+
+struct flash_file_setting {
+    struct text path;
+    uint64_t size;
+};
+/* One of `flash.files`. */
+struct flash_file_setting config_flash_file(const struct config *config, size_t number);
 
 bool config_cache_equal(const struct cache_config *a, const struct cache_config *b);
 /* Gives `fresh`, which is not shared yet, the running value of every setting that only a restart

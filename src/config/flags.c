@@ -61,12 +61,23 @@ static const char *const tuning_names[] = {"modern",
                                            "read_buf_mem_limit",
                                            "no_drop_privileges",
                                            "relaxed_privileges",
-                                           "sock_cookie_id"};
+                                           "sock_cookie_id",
+                                           "ext_page_size",
+                                           "ext_page_count",
+                                           "ext_wbuf_size",
+                                           "ext_threads",
+                                           "ext_io_depth",
+                                           "ext_low_ttl",
+                                           "ext_recache_rate",
+                                           "ext_compact_under",
+                                           "ext_drop_under",
+                                           "ext_max_frag",
+                                           "ext_drop_unread",
+                                           "ext_max_sleep"};
 
 static const struct {
     const char *start, *lacking;
 } refused_names[] = {
-    {"ext_", "external storage"},
     {"proxy_", "proxy mode"},
     {"drop_privileges", "system call filter of its own"},
 };
@@ -83,7 +94,7 @@ struct match {
     bool counts;
 };
 
-static bool note_tuning(struct reading *reading, const char *name) {
+bool flags_note_tuning(struct reading *reading, const char *name) {
     for (size_t i = 0; i < reading->tuning.count; i++)
         if (strcmp(reading->tuning.items[i], name) == 0)
             return true;
@@ -96,7 +107,7 @@ static bool read_foreign_extended(struct reading *reading, struct text name) {
     struct suggestion suggestion = {.wrong = name};
     for (size_t i = 0; i < COUNT_OF(tuning_names); i++) {
         if (option_names_equal(name, tuning_names[i]))
-            return note_tuning(reading, tuning_names[i]);
+            return flags_note_tuning(reading, tuning_names[i]);
         suggestion_consider(&suggestion, tuning_names[i]);
     }
     for (size_t i = 0; i < COUNT_OF(refused_names); i++)
@@ -122,6 +133,8 @@ static const struct option_spec *find_negated(struct text name) {
 static bool read_extended(struct reading *reading, struct text item) {
     struct text name = scan_trim(scan_until(&item, "="));
     bool has_value = scan_accept(&item, "=");
+    if (flash_files_is_extstore_option(name))
+        return flash_files_read_extstore_option(reading, name, scan_trim(item));
     const struct option_spec *option = find_negated(name);
     if (option && (option->traits & TRAIT_EXTENDED) && !has_value)
         return reading_assign(reading, option, text_of("no"));
@@ -161,7 +174,7 @@ static bool apply_flag(struct reading *reading, const struct flag *flag, struct 
     case FLAG_EXTENDED:
         return read_extended_list(reading, value);
     case FLAG_TUNING:
-        return note_tuning(reading, flag->name);
+        return flags_note_tuning(reading, flag->name);
     case FLAG_UDP:
         return text_is(value, "0") ||
                reading_fail(reading, NULL, "--udp-port (-U) must be 0: larder has no UDP");

@@ -27,7 +27,8 @@ static void print_placeholder(const struct option_spec *option) {
         [TYPE_SWITCH] = "yes|no",       [TYPE_NUMBER] = "NUMBER", [TYPE_PORT] = "PORT",
         [TYPE_OCTAL] = "MODE",          [TYPE_SIZE] = "SIZE",     [TYPE_MEMORY] = "SIZE",
         [TYPE_DURATION] = "DURATION",   [TYPE_TEXT] = "TEXT",     [TYPE_PATH] = "FILE",
-        [TYPE_ADDRESSES] = "ADDRESSES", [TYPE_SQL] = "SQL",       [TYPE_HEADERS] = "TEXT"};
+        [TYPE_ADDRESSES] = "ADDRESSES", [TYPE_SQL] = "SQL",       [TYPE_HEADERS] = "TEXT",
+        [TYPE_PATHS] = "PATH"};
     for (const char *at = option->choices ?: placeholders[option->type]; *at; at++)
         putchar(*at == ' ' ? '|' : *at);
 }

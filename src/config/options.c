@@ -89,7 +89,24 @@ const struct option_spec option_table[] = {
     {SERVER("tag_prefix", TEXT, tag_prefix,
             "A delete of this prefix and a tag purges that tag, so that any client can. Off "
             "unless set."),
-     .max = KEY_MAX - 1, .traits = TRAIT_RELOADS},
+     .max = KEY_MAX - 1, .traits = TRAIT_RELOADS},    {SERVER("flash_file", PATHS, flash.files,
+            "File that values go to when memory is short, as PATH or PATH:SIZE. May repeat. Off"
+            " unless set.")},
+    {SERVER("flash_size", SIZE, flash.size,
+            "Size of each flash_file that does not give its own."),
+     .min = MIB, .max = (int64_t)32 << 40, .flag_unit = MIB},
+    {SERVER("flash_min_size", SIZE, flash.min_size,
+            "Values shorter than this stay in memory."),
+     .initial = "512", .max = GIB, .traits = TRAIT_RELOADS},
+    {SERVER("flash_after", DURATION, flash.after,
+            "Values unused for this long go to flash even if memory has room; 0 waits until it "
+            "is short."),
+     .initial = "0", .max = DURATION_MAX, .flag_unit = SECOND, .traits = TRAIT_RELOADS},
+    {SERVER("flash_timeout", DURATION, flash.timeout,
+            "Longest that a write waits for flash to make room, and that a read or write of "
+            "flash may take."),
+     .initial = "2s", .min = 10, .max = 3600 * SECOND},
+
     {SERVER("cas_enabled", SWITCH, cas_enabled, "Give items CAS values."),
      .initial = "yes", .letter = 'C', .long_flag = "disable-cas", .implies = "no"},
     {SERVER("flush_enabled", SWITCH, flush_enabled, "Allow flush_all, delete_prefix and purging tags."),
@@ -201,6 +218,9 @@ const struct option_spec option_table[] = {
            "Soft entries are given up when the container or host runs short of memory, and weak "
            "ones when the connection that wrote them closes."),
      .initial = "strong", .choices = "strong soft weak"},
+    {CACHE("flash", SWITCH, flash,
+           "Whether this cache's values may go to flash."),
+     .initial = "yes"},
     {CACHE("expire_after_write", DURATION, expire_after_write,
            "Longest life since the last write; a shorter TTL wins, and 0 sets no limit."),
      .initial = "0", .max = DURATION_MAX},

@@ -3,7 +3,7 @@
 #pragma once
 #include "config/config.h"
 
-enum { OPTIONS_MAX = 112 };
+enum { OPTIONS_MAX = 128 };
 
 enum option_scope { SCOPE_SERVER, SCOPE_CACHE };
 
@@ -19,6 +19,7 @@ enum option_type {
     TYPE_DURATION,  /* int64_t */
     TYPE_TEXT,      /* char * */
     TYPE_PATH,      /* char *, made absolute */
+    TYPE_PATHS,     /* struct string_list, each made absolute */
     TYPE_SQL,       /* char * */
     TYPE_ADDRESSES, /* struct string_list, split at commas */
     TYPE_HEADERS,   /* struct string_list */
@@ -78,7 +79,8 @@ static inline bool option_has_flag(const struct option_spec *option) {
     return option->scope == SCOPE_SERVER || (option->traits & TRAIT_FLAG);
 }
 static inline bool option_is_list(const struct option_spec *option) {
-    return option->type == TYPE_ADDRESSES || option->type == TYPE_HEADERS;
+    return option->type == TYPE_ADDRESSES || option->type == TYPE_HEADERS ||
+           option->type == TYPE_PATHS;
 }
 static inline bool option_is_string(const struct option_spec *option) {
     return option->type == TYPE_TEXT || option->type == TYPE_PATH || option->type == TYPE_SQL;

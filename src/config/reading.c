@@ -204,11 +204,19 @@ static bool store_addresses(struct reading *reading, const struct option_spec *o
     return true;
 }
 
+static bool append_path(struct reading *reading, struct string_list *list, struct text value) {
+    if (!string_list_append(list, value))
+        return reading_out_of_memory(reading);
+    return reading_set_path(reading, &list->items[list->count - 1], value);
+}
+
 static bool store_text(struct reading *reading, const struct option_spec *option, void *owner,
                        struct text value) {
     void *field = value_field(option, owner);
     if (option->type == TYPE_PATH)
         return reading_set_path(reading, field, value);
+    if (option->type == TYPE_PATHS)
+        return append_path(reading, field, value);
     if (option->type == TYPE_ADDRESSES)
         return store_addresses(reading, option, field, value);
     if (option->type == TYPE_HEADERS)

@@ -66,6 +66,11 @@ bool config_notice(struct config *config, struct error *error, const char *forma
 
 /* The sources, each in the file of its name, and the rules that tie settings together. */
 bool flags_read(struct reading *reading, char *const *words, size_t count);
+/* For one of memcached's options that is accepted, and has no effect. */
+bool flags_note_tuning(struct reading *reading, const char *name);
+bool flash_files_is_extstore_option(struct text name);
+bool flash_files_read_extstore_option(struct reading *reading, struct text name, struct text value);
+bool flash_files_check(struct reading *reading);
 bool variables_read(struct reading *reading);
 /* Notes misspelt variables, except those that `file` refers to. */
 bool variables_note_unknown(struct reading *reading, struct text file);

@@ -313,7 +313,8 @@ static bool check_tag_prefix(struct reading *reading) {
 bool rules_apply(struct reading *reading) {
     struct config *config = reading->config;
     if (!settle_memory(reading) || !settle_protocol(reading) || !settle_sasl_file(reading) ||
-        !check_tls(reading) || !check_tag_prefix(reading) || !note_tuning(reading))
+        !check_tls(reading) || !check_tag_prefix(reading) || !flash_files_check(reading) ||
+        !note_tuning(reading))
         return false;
     for (reading->cache = 0; reading->cache < config->cache_count; reading->cache++) {
         struct cache_config *cache = &config->caches[reading->cache];

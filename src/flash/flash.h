@@ -61,7 +61,8 @@ struct flash_owner {
 struct flash *flash_open(const struct flash_settings *settings, struct flash_owner owner,
                          struct error *error);
 /* Takes back the records that flash_seal described, in each file that nothing has used since. The
- * owner then holds those that it wants, before the next flash_work. */
+ * owner then holds those that it wants, before the next flash_work. Only a first call, made before
+ * flash_begin, has any effect. */
 void flash_resume(struct flash *flash, struct text description);
 /* Empties the files that were not resumed, and breaks the seal of the others. Call it before the
  * first flash_add. A second call does nothing. */
@@ -86,12 +87,18 @@ bool flash_work(struct flash *flash, int64_t now);
 int flash_descriptor(const struct flash *flash);
 /* Whether any file takes writes. */
 bool flash_is_working(const struct flash *flash);
+/* Whether writing can go on for a while without reusing a region. */
+bool flash_has_spare_regions(const struct flash *flash);
 /* Bytes that have been added or rescued, and that the owner is still to hear of. */
 size_t flash_pending_bytes(const struct flash *flash);
-size_t flash_longest_value(const struct flash *flash);
+/* How many write buffers the owner will never hear of, or has had to wait too long for. */
+uint64_t flash_writes_undone(const struct flash *flash);
+/* After a sweep: has the next flash_work free the regions that it emptied. */
+void flash_look_again(struct flash *flash);
 
 /* Any thread may call the rest, and they take no lock. */
 
+size_t flash_longest_value(const struct flash *flash);
 /* Makes the descriptor readable. */
 void flash_wake(const struct flash *flash);
 /* Whether a record with these lengths can be at this location, which may be any number. */

@@ -76,7 +76,8 @@ static const char *resume_file(struct flash *flash, struct flash_file *file, str
 }
 
 void flash_resume(struct flash *flash, struct text description) {
-    INVARIANT(!flash->begun && !flash->last_serial);
+    if (flash->begun || flash->last_serial)
+        return;
     uint64_t salt = take_number(&description);
     uint64_t last_serial = take_number(&description);
     uint64_t region_size = take_number(&description);

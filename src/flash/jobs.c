@@ -6,6 +6,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "base/clock.h"
 #include "flash/regions.h"
 #include "memory/allocator.h"
 #include "memory/heap.h"
@@ -95,7 +96,7 @@ struct disk_job *job_create(struct flash_file *file, enum job_kind kind, struct 
 void job_start(struct disk_job *job) {
     struct flash_file *file = job->file;
     if (list_empty(&file->jobs))
-        file->progress_at = file->flash->now;
+        file->progress_us = clock_microseconds();
     list_append(&file->jobs, &job->link);
     disk_threads_give(file->job_thread, &job->task);
 }
@@ -103,7 +104,7 @@ void job_start(struct disk_job *job) {
 struct disk_job *job_take_ended(struct flash_file *file) {
     if (list_empty(&file->jobs) || !CONTAINER_OF(file->jobs.next, struct disk_job, link)->ended)
         return NULL;
-    file->progress_at = file->flash->now;
+    file->progress_us = clock_microseconds();
     return CONTAINER_OF(list_pop(&file->jobs), struct disk_job, link);
 }
 

@@ -48,7 +48,7 @@ struct read {
     struct iovec vectors[2]; /* the head and the value */
     size_t received;
     int failure;
-    int64_t started_at, started_us;
+    int64_t started_us;
     struct disk_task task;
     struct message ended;
     struct text key;
@@ -62,7 +62,6 @@ struct flash_waiter {
     flash_callback *done; /* NULL once it has been abandoned */
     void *context;
     struct blob *value;
-    bool queued;
     struct message answered;
 };
 
@@ -217,7 +216,7 @@ static void on_ring(UNUSED evutil_socket_t descriptor, UNUSED short what, void *
     take_ring_results(reader);
 }
 
-static void start(struct flash_reader *reader, struct read *read, int64_t now) {
+static void start(struct flash_reader *reader, struct read *read) {
     if (!read->seed || !read->blob) {
         end_read(read, NULL);
         return;
@@ -229,7 +228,6 @@ static void start(struct flash_reader *reader, struct read *read, int64_t now) {
     }
     int descriptor = read->file->descriptor;
     move_to(&reader->running, read);
-    read->started_at = now;
     read->started_us = clock_microseconds();
     read->vectors[1] = (struct iovec){read->blob->data, read->length};
     allocator_note_growth(read->length);
@@ -247,10 +245,9 @@ static void keep_ticking(struct flash_reader *reader) {
 bool flash_reader_submit(struct flash_reader *reader) {
     if (list_empty(&reader->ready))
         return false;
-    int64_t now = clock_now();
     while (!list_empty(&reader->ready)) {
         for (struct list *node; (node = list_pop(&reader->ready));)
-            start(reader, read_of(node), now);
+            start(reader, read_of(node));
         if (reader->ring)
             take_ring_results(reader);
     }
@@ -268,9 +265,9 @@ static void on_tick(UNUSED evutil_socket_t descriptor, UNUSED short what, void *
     struct flash_reader *reader = argument;
     reader->ticking = false;
     /* It may be this thread that was held up, and not the disk. */
-    int64_t overdue = clock_now() - reader->flash->timeout;
+    int64_t overdue = clock_microseconds() - reader->flash->timeout * 1000;
     take_all_results(reader);
-    while (!list_empty(&reader->running) && read_of(reader->running.next)->started_at < overdue)
+    while (!list_empty(&reader->running) && read_of(reader->running.next)->started_us < overdue)
         give_up(read_of(reader->running.next));
     keep_ticking(reader);
 }
@@ -351,19 +348,13 @@ struct flash_waiter *flash_read(struct flash_reader *reader, const struct flash_
         flash_count(reader->flash, FLASH_READS_COALESCED, 1);
     else if ((read = create_read(reader, request)))
         list_append(&stripe->reads, &read->in_stripe);
-    if (read) {
+    if (read)
         list_append(&read->waiters, &waiter->link);
-        waiter->queued = read->queued;
-    }
     pthread_mutex_unlock(&stripe->lock);
     if (read)
         return waiter;
     free(waiter);
     return NULL;
-}
-
-bool flash_waiter_queued(const struct flash_waiter *waiter) {
-    return waiter->queued;
 }
 
 void flash_abandon(struct flash_waiter *waiter) {

@@ -19,8 +19,8 @@ typedef void flash_callback(void *context, struct blob *value);
 /* `mailbox` must be drained once more after every reader has been closed. NULL without memory. */
 struct flash_reader *flash_reader_open(struct flash *flash, struct event_base *base,
                                        struct mailbox *mailbox, bool try_io_uring);
-/* The waiters of every reader must have been abandoned, since they may have joined this one's
- * reads. Any thread may call, once the reader's own has stopped. Accepts NULL. */
+/* Reads that have not begun fail, also for the waiters of other readers; so stop every reader's
+ * thread first. Any thread may then call. Accepts NULL. */
 void flash_reader_close(struct flash_reader *reader);
 bool flash_reader_has_io_uring(const struct flash_reader *reader);
 /* Starts the reads asked for since the last call. Those served by the page cache end at once.
@@ -38,7 +38,5 @@ struct flash_request {
 
 /* Does no I/O, so it may be called inside an epoch. NULL if the allocator refuses. */
 struct flash_waiter *flash_read(struct flash_reader *reader, const struct flash_request *request);
-/* Whether its read had to queue for memory when it was asked for. */
-bool flash_waiter_queued(const struct flash_waiter *waiter);
 /* Its callback will not be called. */
 void flash_abandon(struct flash_waiter *waiter);

@@ -88,9 +88,14 @@ struct region *regions_next_free(struct flash *flash) {
                 next = region;
         }
     }
+    flash->free_regions = count;
     if (count > FREE_WHILE_FULL_MOST)
         flash->full = false;
     return next;
+}
+
+bool flash_has_spare_regions(const struct flash *flash) {
+    return flash->free_regions > 1;
 }
 
 void regions_open(struct flash *flash, struct region *region) {

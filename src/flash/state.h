@@ -50,7 +50,7 @@ struct flash_file {
     uint64_t size_at_open;
     bool resumed;
     struct list jobs;    /* given to its thread and not finished, the oldest first */
-    int64_t progress_at; /* when its thread last ended a job, or was given one while idle */
+    int64_t progress_us; /* when its thread last ended a job, or was given one while idle */
     int64_t check_at, grow_again_at;
     _Atomic int64_t resume_writes_at; /* after a failed write; otherwise 0 */
     _Atomic uint32_t usable_regions;  /* fewer than all while the file system is full */
@@ -87,6 +87,8 @@ struct flash {
     bool begun, sealed;
     int64_t now;
     uint64_t last_serial;
+    uint64_t writes_undone;
+    size_t free_regions; /* that can be written, when they were last counted */
     struct region *open;
     struct disk_job *filling; /* the write buffer that records are being added to */
     bool may_need_reuse;      /* the free regions have not been counted since the last change */

@@ -2,6 +2,7 @@
 #include <errno.h>
 #include <sys/eventfd.h>
 
+#include "base/clock.h"
 #include "flash/faults.h"
 #include "flash/regions.h"
 #include "flash/reuse.h"
@@ -15,6 +16,10 @@ enum {
 
 int flash_descriptor(const struct flash *flash) {
     return flash->descriptor;
+}
+
+void flash_look_again(struct flash *flash) {
+    flash->may_need_reuse = true;
 }
 
 /* Makes the next record go to another region, if the open one is in this file. */
@@ -87,9 +92,10 @@ static bool finish_a_job(struct flash *flash, struct flash_file *file) {
 
 static void watch_over(struct flash *flash, struct flash_file *file) {
     bool idle = list_empty(&file->jobs);
-    if (!idle && !file->hung && flash->now - file->progress_at > flash->timeout) {
+    if (!idle && !file->hung && clock_microseconds() - file->progress_us > flash->timeout * 1000) {
         fault_report(file, FAULT_HUNG, 0);
         file->hung = true;
+        flash->writes_undone++;
         leave_file(flash, file);
     }
     if (file->resume_writes_at && flash->now >= file->resume_writes_at)

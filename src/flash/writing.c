@@ -131,6 +131,12 @@ void writing_finish(struct flash *flash, struct disk_job *job) {
         tell_owner(flash, job);
         flash_count(flash, FLASH_WRITES, job->record_count);
         flash_count(flash, FLASH_WRITTEN_BYTES, job->length);
+    } else {
+        flash->writes_undone++;
     }
     job_destroy(job);
+}
+
+uint64_t flash_writes_undone(const struct flash *flash) {
+    return flash->writes_undone;
 }

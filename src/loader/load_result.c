@@ -89,6 +89,16 @@ static bool put_value(struct key_update *update, struct entry *entry, enum put_k
     return stored;
 }
 
+/* Returns false if the allocator refuses. */
+static bool take_stored_value(struct entry *entry, const struct entry *stored) {
+    struct value value = stored->value;
+    if (!value_hold(&value))
+        return false;
+    value_release(&entry->value);
+    entry->value = value;
+    return true;
+}
+
 static void store_value(struct key_update *update, struct flight *flight,
                         const struct upstream_reply *reply) {
     struct transaction *transaction = &update->transaction;
@@ -102,6 +112,9 @@ static void store_value(struct key_update *update, struct flight *flight,
         entry->written = update->now;
     if (transaction->lookup == LOOKUP_FOUND)
         entry->owner = transaction->old.owner;
+    /* The location that a 304 confirms may be out of date, and only the store knows the new one. */
+    if (entry->value.on_flash)
+        current = current && unchanged && take_stored_value(entry, &transaction->old);
     /* A 304 brings nothing back: delete_prefix may have removed the entry since it was asked for.
      */
     bool keepable = current && (transaction->slot || !entry->cas) &&

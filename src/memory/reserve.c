@@ -65,6 +65,11 @@ size_t reserve_used_exactly(void) {
     return used - min_u64(advanced, used);
 }
 
+size_t reserve_unused(void) {
+    size_t most = reserve_limit();
+    return most - min_u64(LOAD_RELAXED(&charged) + LOAD_RELAXED(&bulk), most);
+}
+
 bool reserve_is_short(void) {
     return LOAD_RELAXED(&queue_length) ||
            LOAD_RELAXED(&charged) + LOAD_RELAXED(&bulk) > reserve_limit();

@@ -28,6 +28,8 @@ size_t reserve_largest_claim(void);
 size_t reserve_used(void);
 /* Without those, for statistics. */
 size_t reserve_used_exactly(void);
+/* What charges and bulk may still take. */
+size_t reserve_unused(void);
 /* Whether it is over its limit, or a request is queueing. */
 bool reserve_is_short(void);
 /* How many requests have had to queue so far. */

@@ -132,6 +132,7 @@ void report_general(struct report *report) {
     for (unsigned i = COUNT_COMPRESSED_ITEMS; i <= COUNT_DICTIONARIES; i++)
         report_number(report, cache_counter_info[i].name, totals[i]);
     report_compression_ratio(report, totals);
+    report_flash(report);
     report_zeroes(report);
 }
 
@@ -150,6 +151,7 @@ void report_settings(struct report *report) {
     report_number(report, "lru_crawler_sleep", 0);
     report_number(report, "lru_crawler_tocrawl", 0);
     config_each_setting(monitor->catalog->config, add_setting, report);
+    report_flash_settings(report);
 }
 
 static void report_upstream(struct report *report, const struct cache *cache) {

@@ -15,6 +15,9 @@ void report_text(struct report *report, const char *name, const char *format, ..
 void report_number(struct report *report, const char *name, uint64_t value);
 
 void report_general(struct report *report);
+/* These two are parts of others, and report nothing without flash. */
+void report_flash(struct report *report);
+void report_flash_settings(struct report *report);
 void report_settings(struct report *report);
 void report_caches(struct report *report);
 void report_connections(struct report *report);

@@ -89,6 +89,11 @@ struct request {
 #define REQUEST_TAGS_FLAG "Ltags="
 /* Adds the tags that a store WITH_TAGS has among its words. False if that makes too many. */
 bool request_add_tags(const struct request *request, struct tag_set *set);
+/* Whether the reply to a read has the value's bytes. */
+static inline bool request_reads_value(const struct request *request) {
+    return request->dialect != DIALECT_META || request->options & WITH_VALUE;
+}
+
 /* Whether a store that is refused removes the key's old value, as it does in memcached. */
 bool request_discards_old_value(const struct request *request);
 

@@ -93,6 +93,12 @@ static void restore_from(struct engine *engine, const struct place *place) {
                  "restored %" PRIu64 " entries in %.1f s; %" PRIu64 " had expired and %" PRIu64
                  " did not fit",
                  snapshot.kept, seconds_taken(&progress), snapshot.expired, snapshot.without_room);
+        if (snapshot.gone_from_flash)
+            log_line(
+                LOG_ALWAYS,
+                "%" PRIu64
+                " entries on flash are gone, as their file or their cache's setting has changed",
+                snapshot.gone_from_flash);
     } else {
         log_line(LOG_ALWAYS,
                  "cannot restore the snapshot %s: %s; starting cold, and keeping the file as %s",

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "base/log.h"
+#include "catalog/flash_mover.h"
 #include "catalog/memory_limits.h"
 #include "catalog/upkeep.h"
 #include "loader/follower.h"
@@ -24,6 +25,27 @@ static void review_memory(struct server *server, int64_t now) {
     server->next_host_review = now + HOST_REVIEW_MILLISECONDS;
     if (host_memory_read(server->host_root, &host))
         memory_limits_review_host(&catalog->limits, &host);
+}
+
+static void on_flash(UNUSED evutil_socket_t descriptor, UNUSED short what, void *argument) {
+    struct server *server = argument;
+    struct catalog *catalog = server->engine->catalog;
+    if (flash_mover_run(catalog, clock_now()))
+        flash_wake(catalog->flash->files);
+}
+
+/* After root has been given up, so that the files belong to larder's user. */
+static bool open_flash(struct server *server, struct error *error) {
+    struct catalog *catalog = server->engine->catalog;
+    if (!flash_mover_open(catalog, error))
+        return false;
+    if (!catalog->flash)
+        return true;
+    struct timeval interval = clock_timeval(REVIEW_MILLISECONDS);
+    server->flash_event = event_new(server->base, flash_descriptor(catalog->flash->files),
+                                    EV_READ | EV_PERSIST, on_flash, server);
+    return (server->flash_event && event_add(server->flash_event, &interval) == 0) ||
+           error_set(error, "cannot set up flash: out of memory");
 }
 
 static void on_tick(UNUSED evutil_socket_t descriptor, UNUSED short what, void *argument) {
@@ -113,7 +135,9 @@ bool server_open(struct server *server, struct error *error) {
 }
 
 bool server_start(struct server *server, struct error *error) {
-    if (!listeners_open_unix(&server->listeners, error) || !open_reload_socket(server, error))
+    const struct catalog *catalog = server->engine->catalog;
+    if (!open_flash(server, error) || !listeners_open_unix(&server->listeners, error) ||
+        !open_reload_socket(server, error))
         return false;
     for (; server->worker_count < engine_config(server->engine)->threads; server->worker_count++) {
         server->workers[server->worker_count] =
@@ -122,7 +146,8 @@ bool server_start(struct server *server, struct error *error) {
             return false;
     }
     server->restored = restart_restore(server->engine, error);
-    return server->restored && followers_configure(server->engine->loader, server->base, error) &&
+    return server->restored && (!catalog->flash || flash_begin(catalog->flash->files, error)) &&
+           followers_configure(server->engine->loader, server->base, error) &&
            listeners_start(&server->listeners, error);
 }
 
@@ -142,6 +167,9 @@ void server_stop(struct server *server) {
     struct error error;
     if (server->restored && !restart_save(server->engine, &error))
         log_line(LOG_ALWAYS, "%s", error.text);
+    if (server->flash_event)
+        event_free(server->flash_event);
+    flash_mover_close(server->engine->catalog);
 }
 
 void server_close(struct server *server) {

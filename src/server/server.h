@@ -18,7 +18,8 @@ struct server {
     size_t worker_count;
     struct pause pause;
     struct reload_socket *reload_socket;
-    char **variables; /* from the last `larder --reload` that applied; before that, NULL */
+    char **variables;          /* from the last `larder --reload` that applied; before that, NULL */
+    struct event *flash_event; /* NULL without flash */
     struct event *tick;
     struct event *signals[4];
     int64_t next_review, next_host_review;

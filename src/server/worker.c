@@ -6,6 +6,7 @@
 
 #include "catalog/memory_limits.h"
 #include "command/weak_keys.h"
+#include "flash/reader.h"
 #include "memory/reserve.h"
 #include "server/connection.h"
 
@@ -140,9 +141,15 @@ static void *run(void *argument) {
     reserve_open_inbox(&worker->grants, announce_grants);
     worker->ring = engine_config(engine)->io_uring ? ring_open() : NULL;
     engine->monitor.io_uring_workers += worker->ring != NULL;
+    struct flash_reader *reader = worker->executor.flash_reader;
     for (bool busy = false; !worker->stopping;) {
         event_base_loop(worker->base, EVLOOP_ONCE | (busy ? EVLOOP_NONBLOCK : 0));
         serve_ready(worker);
+        /* What the page cache has is read at once, and can be sent without another pass. */
+        if (reader && flash_reader_submit(reader)) {
+            serve_ready(worker);
+            flash_reader_submit(reader);
+        }
         busy = tidy(worker) || !list_empty(&worker->ready);
     }
     LIST_EACH (node, &worker->connections)
@@ -156,6 +163,7 @@ static void *run(void *argument) {
 }
 
 static void destroy(struct worker *worker) {
+    flash_reader_close(worker->executor.flash_reader);
     if (worker->tick)
         event_free(worker->tick);
     mailbox_destroy(&worker->mailbox);
@@ -183,6 +191,11 @@ static bool set_up(struct worker *worker, struct engine *engine, unsigned index)
     if (!worker->base || !mailbox_init(&worker->mailbox, worker->base))
         return false;
     executor_init(&worker->executor, engine, index, worker->base, &worker->mailbox);
+    const struct flash_tier *tier = engine->catalog->flash;
+    if (tier && !(worker->executor.flash_reader =
+                      flash_reader_open(tier->files, worker->base, &worker->mailbox,
+                                        engine_config(engine)->io_uring)))
+        return false;
     struct timeval interval = clock_timeval(TICK_MILLISECONDS);
     worker->tick = event_new(worker->base, -1, EV_PERSIST, on_tick, worker);
     return worker->tick && event_add(worker->tick, &interval) == 0 &&
@@ -245,6 +258,10 @@ void workers_stop(struct worker **workers, size_t count) {
         mailbox_post(&workers[i]->mailbox, &workers[i]->stop_message, on_stop);
     for (size_t i = 0; i < count; i++)
         pthread_join(workers[i]->thread, NULL);
+    for (size_t i = 0; i < count; i++) {
+        flash_reader_close(workers[i]->executor.flash_reader);
+        workers[i]->executor.flash_reader = NULL;
+    }
     /* Their last acts may have posted to each other. With all of them gone, it is safe to deliver
      * those messages from here. */
     for (bool delivered = true; delivered;) {

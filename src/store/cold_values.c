@@ -50,7 +50,7 @@ static enum cold_choice consider(const struct visit *visit, uint32_t reference,
         return COLD_PASS;
     entry->young = min_age_of(segment, item) == AGE_YOUNG;
     enum cold_choice choice = visit->choose(visit->context, entry);
-    if (choice == COLD_TAKE && visit->walk == COLD_WALK_FLASH &&
+    if (choice != COLD_PASS && visit->walk == COLD_WALK_FLASH &&
         give_second_chance(segment, reference))
         return COLD_PASS;
     return choice;

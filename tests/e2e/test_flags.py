@@ -70,7 +70,7 @@ def test_a_busy_port_stops_the_start(larder):
 
 
 @pytest.mark.parametrize("flags, cause", [
-    ("-U 11211", "UDP"), ("-o ext_path=/x:1G", "ext_path"), ("-o proxy_config=x", "proxy_config"),
+    ("-U 11211", "UDP"), ("-o ext_path=/x", "ext_path"), ("-o proxy_config=x", "proxy_config"),
     ("-o drop_privileges", "drop_privileges"), ("-o bogus", "bogus"), ("-t 0", "out of range"),
     ("-B http", "auto ascii binary"), ("-I 48m", "half"), ("-p 0", "nothing to listen on"),
     ("--memory-lim=64", "--memory-limit"), ("-l 127.0.0.1:99999", "99999")])

@@ -109,7 +109,7 @@ static const struct {
     {{"-u", "a\nSTAT b"}, "control character"},
     {{"-U", "11211"}, "larder has no UDP"},
     {{"-N", "2"}, "--napi-ids (-N) is not supported"},
-    {{"-o", "modern,ext_path=/disk:1G"}, "-o ext_path is not supported"},
+    {{"-o", "modern,ext_path=/disk"}, "-o ext_path needs a size"},
     {{"-o", "proxy_config=routes"}, "-o proxy_config is not supported"},
     {{"-o", "drop_privileges"}, "-o drop_privileges is not supported"},
     {{"-o", "idle_timout=1"}, "did you mean \"idle_timeout\"?"},

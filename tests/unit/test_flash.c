@@ -154,12 +154,13 @@ START_TEST(a_read_that_hangs_in_the_ring_is_given_up_and_the_file_recovers) {
     dup2(ends[0], descriptor);
     flash_model_get(model, 0);
     flash_model_turn(model);
-    clock_advance(model->settings.timeout + 1);
+    model->flash->timeout = 0;
     flash_model_settle(model);
     ck_assert_uint_eq(read_back(model, 1, 2), 0);
     ck_assert_uint_eq(model->misses, 2);
     /* Where io_uring is not allowed, a pipe is an error at once. */
     ck_assert_uint_eq(flash_model_figure(model, hangs ? FLASH_TIMEOUTS : FLASH_READ_ERRORS), 2);
+    model->flash->timeout = model->settings.timeout;
     dup2(real, descriptor);
     close(ends[1]);
     turn_until(model, FLASH_READS_PENDING, 0);

@@ -84,7 +84,7 @@ function drawHistory(history) {
   const xs = points.map((point) => point.at);
   const ticks = [xs[0], (xs[0] + xs.at(-1)) / 2, xs.at(-1)].map((at) => [at, clock(at)]);
   plot("hit-rate", {xs, ticks, top: 1, format: percent,
-                    series: {"reads answered from memory": hits.map((value, i) => value / reads[i])}});
+                    series: {"reads that hit": hits.map((value, i) => value / reads[i])}});
   plot("traffic", {xs, ticks, top: roundUp(Math.max(...reads, ...writes)), format: count,
                    series: {reads, misses, writes}});
   plot("memory", {xs, ticks, top: Math.max(...limit, ...entries), format: bytes,
@@ -107,6 +107,22 @@ function drawGeneral(general) {
   if (Number(general.tag_purge_waits)) tiles["Purges that waited"] = count(general.tag_purge_waits);
   show("tiles", ...Object.entries(tiles).map(([name, value]) =>
     html("div", {}, html("dt", {}, name), html("dd", {}, value))));
+}
+
+function drawFlash(general) {
+  document.getElementById("flash-section").hidden = !general.flash_limit_bytes;
+  if (!general.flash_limit_bytes) return;
+  const faults = ["damaged", "read_errors", "write_errors", "timeouts", "file_errors"]
+    .reduce((sum, name) => sum + Number(general[`flash_${name}`]), 0);
+  const time = (micros) => Number(micros) ? `under ${count(micros / 1000)} ms` : "–";
+  const condition = Number(general.flash_files_failing) ? state("bad", "a file is failing")
+    : faults ? state("warning", `${count(faults)} faults so far`) : state("good", "working");
+  show("flash", table(
+    ["Used", "Values", "Hits", "Median read", "99th", "Written", "Evictions", "Waits", "Health"],
+    [[`${bytes(general.flash_bytes)} of ${bytes(general.flash_limit_bytes)}`,
+      count(general.flash_items), count(general.flash_hits), time(general.flash_read_time_p50_us),
+      time(general.flash_read_time_p99_us), bytes(general.flash_written_bytes),
+      count(general.flash_evictions), count(general.flash_waits), condition]]));
 }
 
 function health(cache) {
@@ -181,6 +197,7 @@ function drawSizing(sizing, memory) {
 function draw(figures) {
   const general = Object.fromEntries(figures.general);
   drawGeneral(general);
+  drawFlash(general);
   drawHistory(figures.history);
   drawCaches(figures.caches);
   drawHotKeys(figures.hotkeys);
