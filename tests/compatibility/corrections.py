@@ -43,7 +43,7 @@ def matching(items: list[pytest.Item], pattern: str) -> list[pytest.Item]:
 
 
 # First, so that it sees the tests that -k and -m go on to deselect.
-@pytest.hookimpl(tryfirst=True)
+@pytest.hookimpl(tryfirst=True)  # type: ignore[misc]
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
     for pattern, reason in CORRECTED.items():
         for item in matching(items, pattern):

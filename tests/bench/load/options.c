@@ -72,6 +72,7 @@ static _Noreturn void print_help(void) {
     puts("  --watch         a process whose CPU time is the server's; may be repeated\n"
          "  --trace         a file of key numbers, one a line, to take in order; - is the input\n"
          "  --protocol      text (the default); or meta or binary, for a plain mix\n"
+         "  --values        a file of values (values.h) for mix and aside, in place of --size\n"
          "  --workload      one of:");
     for (size_t i = 0; i < COUNT_OF(workloads); i++)
         printf("      %-11s %s\n", workloads[i].name, workloads[i].help);
@@ -110,6 +111,8 @@ static void set_option(struct options *options, const char *name, const char *va
         options->protocol = protocol_named(value);
     } else if (strcmp(name, "--trace") == 0) {
         options->trace = value;
+    } else if (strcmp(name, "--values") == 0) {
+        options->values = value;
     } else if (strcmp(name, "--watch") == 0) {
         if (options->watched_count == WATCHED_MAX)
             tool_fail("--watch may be given at most %d times", WATCHED_MAX);
@@ -126,13 +129,15 @@ static void check(const struct options *options) {
         tool_fail("one of --milliseconds, --count and --trace must say when to stop");
     if (options->max_size && options->max_size < options->size)
         tool_fail("--max-size is below --size");
+    if (options->values && options->workload != WORKLOAD_MIX && options->workload != WORKLOAD_ASIDE)
+        tool_fail("--values needs the workload mix or aside");
     if (options->groups & (options->groups - 1))
         tool_fail("--groups must be a power of two");
     if (options->workload == WORKLOAD_ASIDE && (options->connections > 1 || !options->lossy))
         tool_fail("the workload aside needs --lossy 1 and a single connection");
     bool plain_mix = options->workload == WORKLOAD_MIX && options->multiget == 1 && !options->lossy;
-    if (options->protocol != PROTOCOL_TEXT && !plain_mix)
-        tool_fail("meta and binary need the workload mix, without --multiget or --lossy");
+    if (options->protocol != PROTOCOL_TEXT && (!plain_mix || options->values))
+        tool_fail("meta and binary need the workload mix, without --multiget, --lossy or --values");
 }
 
 void options_parse(struct options *options, int argc, char **argv) {

@@ -18,7 +18,7 @@ enum protocol { PROTOCOL_TEXT, PROTOCOL_META, PROTOCOL_BINARY };
 struct options {
     enum protocol protocol;
     enum workload_kind workload;
-    const char *trace;
+    const char *trace, *values;
     uint32_t watched[WATCHED_MAX];
     size_t watched_count;
     uint32_t port, connections, depth, rate;

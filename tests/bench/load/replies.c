@@ -2,6 +2,7 @@
 
 #include "../common/tool.h"
 #include "binary.h"
+#include "values.h"
 
 #include <ctype.h>
 #include <stdio.h>
@@ -40,6 +41,11 @@ static inline void take_number_line(struct cursor *cursor, uint32_t number) {
 }
 
 static inline void take_value(struct cursor *cursor, const struct step *step) {
+    const char *listed = values_of_key(step->key_number).data;
+    if (listed) {
+        take(cursor, listed, step->amount);
+        return;
+    }
     take(cursor, step->key, DATA_KEY_SIZE);
     /* Comparing each part of a large value as it came would read its start again and again. */
     if (cursor->match == MATCH_SAME &&

@@ -1,6 +1,7 @@
 #include "requests.h"
 
 #include "binary.h"
+#include "values.h"
 
 /* Room for any request with one key, apart from its value. */
 enum { LINE_ROOM = 96 };
@@ -45,7 +46,8 @@ void request_get_absent(struct batch *batch, struct item item) {
 void request_set(struct batch *batch, struct item item, uint32_t ttl) {
     char *key = DATA_PUT(begin(batch, item.size), "set ");
     char *out = put_storage_line(key, batch, item, ttl, item.size);
-    finish(batch, data_put_value(out, key, item.size));
+    const char *listed = values_of_key(item.number).data;
+    finish(batch, listed ? mempcpy(out, listed, item.size) : data_put_value(out, key, item.size));
 }
 
 void request_append(struct batch *batch, struct item item, uint32_t added) {

@@ -2,6 +2,7 @@
 
 #include "../common/tool.h"
 #include "requests.h"
+#include "values.h"
 
 #include <errno.h>
 #include <math.h>
@@ -15,8 +16,9 @@ static uint32_t random_below(struct workload *workload, uint32_t bound) {
 }
 
 static struct item item_numbered(const struct workload *workload, uint32_t number) {
-    return (struct item){number & (workload->options->groups - 1), number,
-                         workload->sizes[data_mix(number) % SIZE_CHOICES]};
+    uint32_t size = workload->options->values ? values_of_key(number).size
+                                              : workload->sizes[data_mix(number) % SIZE_CHOICES];
+    return (struct item){number & (workload->options->groups - 1), number, size};
 }
 
 static struct item item_at(const struct workload *workload, uint32_t index) {
@@ -195,6 +197,8 @@ void workload_init(struct workload *workload, const struct options *options) {
     for (size_t i = 0; i < SIZE_CHOICES; i++)
         workload->sizes[i] =
             (uint32_t)lround(options->size * pow(span, (double)i / (SIZE_CHOICES - 1)));
+    if (options->values)
+        values_read(options->values);
     if (options->trace)
         read_trace(workload, options->trace);
     if (options->workload == WORKLOAD_COUNTERS || options->workload == WORKLOAD_APPENDS ||
