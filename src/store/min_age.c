@@ -99,8 +99,10 @@ __attribute__((noinline)) static void report(struct segment *segment, uint32_t l
     uint64_t most_bytes = (LOAD_RELAXED(&history->step_bytes) >> shift) + last_size;
     uint64_t most_entries = (LOAD_RELAXED(&history->step_entries) >> shift) + 1;
     raise_to(&history->highest_serial, segment->next_cas);
-    uint64_t bytes = history->bytes += min_u64(segment->unreported.bytes, most_bytes);
-    uint64_t entries = history->entries += min_u64(segment->unreported.entries, most_entries);
+    uint64_t bytes = min_u64(segment->unreported.bytes, most_bytes);
+    uint64_t entries = min_u64(segment->unreported.entries, most_entries);
+    bytes += atomic_fetch_add(&history->bytes, bytes);
+    entries += atomic_fetch_add(&history->entries, entries);
     segment->unreported = (struct written){0};
     bool due = bytes >= LOAD_RELAXED(&history->due_bytes) ||
                entries >= LOAD_RELAXED(&history->due_entries);

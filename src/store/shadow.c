@@ -154,7 +154,8 @@ static struct sample use(struct shadow *shadow, uint64_t hash, float units, bool
     uint32_t period = LOAD_RELAXED(&shadow->period);
     struct sample sample = {units, period & PERIOD_MASK, print_of(hash) & PRINT_MASK, left};
     replace(shadow, slot ? slot : stalest_slot(shadow, hash), sample);
-    if ((*counter_for(shadow, 0) += weight_of(sample)) >= PERIOD_WEIGHT)
+    int32_t weight = weight_of(sample);
+    if (atomic_fetch_add(counter_for(shadow, 0), weight) + weight >= PERIOD_WEIGHT)
         start_period(shadow, period);
     return old;
 }
