@@ -75,3 +75,10 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} is refusing clients. Raise max_connections."
+
+      - alert: LarderFlashFailing
+        expr: larder_flash_files_failing > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "A flash file of {{ $labels.instance }} hangs, is full or cannot be written."

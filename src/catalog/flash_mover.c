@@ -10,8 +10,9 @@
 #define BUFFERS_MOST (16 * MIB)
 #define BACKLOG_LEAST ((int64_t)(256 * KIB))
 enum {
-    BUFFERS_SHARE = 32, /* these three are shares of `memory` */
+    BUFFERS_SHARE = 32, /* this and the next are shares of `memory` */
     SLACK_SHARE = 64,
+    MARK_SHARE = 16, /* of a store's limit */
     MEMORY_PER_READ_SLOT = 4096,
     READ_SLOTS_MOST = 1 << 20,
     BATCHES_AT_ONCE = 8,
@@ -24,20 +25,31 @@ static int64_t slack(const struct catalog *catalog) {
     return (int64_t)LOAD_RELAXED(&catalog->limits.memory) / SLACK_SHARE;
 }
 
-/* How far the store's room is above the lower mark. The reserve comes out of the flexible store,
- * and so do the write buffers. Its whole limit is kept free however much is in use, because the
- * bodies that are in it will stay in the store, and others take their place. */
-static int64_t room_above_least(const struct catalog *catalog, const struct store *store) {
-    int64_t spare = store_spare(store) - (int64_t)catalog->config->max_item_size;
+static int64_t limit_of(const struct store *store) {
+    return (int64_t)store_leased(store) + store_spare(store);
+}
+
+/* The spare bytes at the lower mark. The reserve comes out of the flexible store, and so do the
+ * write buffers. Its whole limit is kept free however much is in use, because the bodies that are
+ * in it will stay in the store, and others take their place. */
+static int64_t least_spare(const struct catalog *catalog, const struct store *store) {
+    int64_t one_value = (int64_t)catalog->config->max_item_size;
     if (store != catalog->limits.flexible->store)
-        return spare - ((int64_t)store_leased(store) + store_spare(store)) / 16;
-    return spare - (int64_t)(reserve_limit() + catalog->flash->buffer_bytes) - slack(catalog);
+        return one_value + limit_of(store) / MARK_SHARE;
+    return one_value + (int64_t)(reserve_limit() + catalog->flash->buffer_bytes) + slack(catalog);
+}
+
+static int64_t room_above_least(const struct catalog *catalog, const struct store *store) {
+    return store_spare(store) - least_spare(catalog, store);
 }
 
 /* From the lower mark to the upper. */
 static int64_t span(const struct catalog *catalog, const struct store *store) {
-    int64_t limit = (int64_t)store_leased(store) + store_spare(store);
-    return min_i64(2 * (int64_t)catalog->flash->buffer_bytes, limit / 16);
+    return min_i64(2 * (int64_t)catalog->flash->buffer_bytes, limit_of(store) / MARK_SHARE);
+}
+
+int64_t flash_mover_kept_free(const struct catalog *catalog, const struct store *store) {
+    return least_spare(catalog, store) + span(catalog, store);
 }
 
 static bool is_behind_in(const struct catalog *catalog, const struct store *store) {
@@ -57,6 +69,8 @@ bool flash_mover_is_behind(const struct catalog *catalog, const struct store *st
     const struct store *flexible = catalog->limits.flexible->store;
     if (!LOAD_RELAXED(&catalog->flash->working))
         return false;
+    if (UNLIKELY(LOAD_RELAXED(&catalog->flash->forced)))
+        flash_wake(catalog->flash->files);
     /* A store that borrows grows at the flexible one's expense. */
     return is_behind_in(catalog, store) ||
            (store != flexible && catalog->limits.any_borrower && is_behind_in(catalog, flexible));
@@ -131,7 +145,7 @@ static bool needs_room(const struct catalog *catalog, struct managed_store *mana
         coming *= 2;
     int64_t room = room_above_least(catalog, managed->store) + coming;
     int64_t wanted = span(catalog, managed->store) / (managed->flash_moving ? 1 : 2);
-    return managed->flash_moving = room < wanted;
+    return managed->flash_moving = room < wanted || catalog->flash->forced;
 }
 
 /* Returns whether it moved anything. */

@@ -27,5 +27,7 @@ void flash_mover_make_room(struct catalog *catalog, const struct store *store, i
 /* The rest need flash, and are for any thread.
  * Whether whoever would add to this store should wait. Wakes the mover if that is due. */
 bool flash_mover_is_behind(const struct catalog *catalog, const struct store *store);
+/* How much of the store's limit is kept free. */
+int64_t flash_mover_kept_free(const struct catalog *catalog, const struct store *store);
 /* Whether the store has room for a value to come back. */
 bool flash_mover_has_room(const struct catalog *catalog, const struct store *store);

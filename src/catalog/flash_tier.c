@@ -17,4 +17,5 @@ void flash_tier_set(struct flash_tier *tier, uint64_t min_size, int64_t after) {
     tier->min_size = min_size;
     tier->after = after;
     tier->changes++;
+    flash_wake(tier->files);
 }

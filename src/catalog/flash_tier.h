@@ -21,6 +21,8 @@ struct flash_tier {
     _Atomic int64_t after;
     _Atomic uint64_t changes; /* rises when other values may have become fit to move */
 
+    _Atomic bool forced; /* for tests: every store counts as short of room */
+
     /* How often values on flash have been read of late; see flash_stubs.c. */
     _Atomic uint64_t *recent_reads;
     size_t recent_read_slots;

@@ -202,6 +202,14 @@ static void force_compression(struct session *session, const struct request *req
     session_say(session, request, session->engine->debug_commands ? "OK" : "ERROR");
 }
 
+static void force_flash(struct session *session, const struct request *request) {
+    struct flash_tier *tier =
+        session->engine->debug_commands ? session->engine->catalog->flash : NULL;
+    if (tier)
+        tier->forced = true;
+    session_say(session, request, tier ? "OK" : "ERROR");
+}
+
 static const struct {
     const char *name;
     void (*execute)(struct session *session, const struct request *request);
@@ -209,6 +217,7 @@ static const struct {
 } controls[] = {
     {"cache_memlimit", set_memory_limit, "<megabytes>", "Change the memory limit"},
     {"debugcompress", force_compression, NULL, NULL},
+    {"debugflash", force_flash, NULL, NULL},
     {"debugtime", move_clock, NULL, NULL},
     {"delete_prefix", delete_prefix_begin, "<prefix>", "Remove the entries under a prefix"},
     {"delete_tag", delete_tag_begin, "<tag>", "Remove the entries with a tag"},

@@ -17,6 +17,7 @@ HEALTHY = {
     "up": ONE,
     "larder_breaker_open": ZERO,
     "larder_following": ONE,
+    "larder_flash_files_failing": ZERO,
     "larder_loads_queued": "0x177 5x2",  # a short queue is no trouble
     "larder_get_hits_total": "0+900x180",
     "larder_get_misses_total": "0+100x180",
@@ -40,6 +41,7 @@ TROUBLES = {
     "LarderWritesRefused": {"larder_store_no_memory_total": RISING},
     "LarderConnectionsShed": {"larder_shed_connections_total": RISING},
     "LarderConnectionsRejected": {"larder_rejected_connections_total": RISING},
+    "LarderFlashFailing": {"larder_flash_files_failing": ONE},
 }
 
 
@@ -73,9 +75,10 @@ def test_each_trouble_fires_its_own_alert_only(tmp_path, alert):
     check_firing(tmp_path, TROUBLES[alert], [alert])
 
 
-def test_the_daemon_reports_every_metric_that_the_rules_use(larder):
+def test_the_daemon_reports_every_metric_that_the_rules_use(larder, tmp_path):
     source = f"memcached://127.0.0.1:{larder().port}"
-    server = start(larder, config=f"[cache default]\nupstream = {source}\nfollow = yes\n")
+    server = start(larder, "--flash-file", f"{tmp_path}/flash:1m",
+                   config=f"[cache default]\nupstream = {source}\nfollow = yes\n")
     reported = set(re.findall(r"^larder_\w+", fetch(server, "/metrics")[1], re.M))
     used = set(re.findall(r"\blarder_\w+", RULES.read_text()))
     assert used == set(HEALTHY) - {"up"}

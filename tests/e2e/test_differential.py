@@ -162,11 +162,16 @@ def memcached(tmp_path):
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("dialect", ["text", "meta", "binary"])
 def test_replies_match_memcacheds(larder, memcached, dialect, seed):
-    addresses = [larder().address, memcached.address]
+    compare(larder(), memcached, dialect, seed)
+
+
+def compare(server, memcached, dialect, seed, between_batches=lambda: None):
+    addresses = [server.address, memcached.address]
     sides = [(Client(address), Commands(seed, memcached.patch_level, Client(address)))
              for address in addresses]
     cutter = random.Random(seed)
     for _ in range(BATCHES):
+        between_batches()
         replies = []
         for client, maker in sides:
             batch = [getattr(maker, dialect)() for _ in range(BATCH_SIZE)]

@@ -29,7 +29,7 @@ def test_every_command_is_described(page):
     commands = (in_source("protocol/text_parse.c", r'\{NAME\("(\w+)"\)')
                 | in_source("command/control.c", r'\{"(\w+)", \w+,'))
     listed = {words[0] for words in described(page, "commands", "additions to memcached")}
-    assert listed == commands - {"debugtime", "debugcompress"}
+    assert listed == commands - {"debugtime", "debugcompress", "debugflash"}
 
 
 def test_help_lists_the_commands_that_are_described(page, client):
