@@ -35,8 +35,8 @@ struct compression_upkeep {
     struct codec_history before_lesson;
 
     struct compression_pass pass;
-    size_t turn;     /* the cache that is first in line for a lesson or a pass */
-    int64_t cool_at; /* when hot keys lose their places, or 0 */
+    size_t lesson_turn, pass_turn; /* the caches that are first in line */
+    int64_t cool_at;               /* when hot keys lose their places, or 0 */
     int64_t review_at_us;
 };
 

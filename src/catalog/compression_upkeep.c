@@ -136,7 +136,8 @@ static bool first_lesson_is_due(const struct cache *cache, int64_t now) {
 
 static bool lesson_is_due(const struct cache *cache, int64_t now) {
     struct cache_compression *own = cache->compression;
-    if (total(cache, COUNT_DICTIONARIES) + KINDS_MOST > DICTIONARIES_MOST)
+    /* A lesson tries one dictionary, and then one for each kind. */
+    if (total(cache, COUNT_DICTIONARIES) + 1 + KINDS_MOST > DICTIONARIES_MOST)
         return false;
     if (own->shared->forced)
         return true;
@@ -207,7 +208,7 @@ static bool continue_lesson(struct catalog *catalog, int64_t now) {
     return state == CODEC_SAMPLING && continue_sampling(catalog, now);
 }
 
-static bool pass_is_due(const struct cache *cache) {
+static bool pass_is_due(const struct cache *cache, UNUSED int64_t now) {
     const struct cache_compression *own = cache->compression;
     return (own->pass_due || own->rewind_due) && own->tight && codec_codebook(own->codec);
 }
@@ -250,6 +251,17 @@ static bool continue_pass(struct catalog *catalog, int64_t now) {
     return false;
 }
 
+/* The caches take turns, so that a restless one cannot keep the others waiting. */
+static const struct cache *next_due(const struct routes *routes, size_t *turn, int64_t now,
+                                    bool (*is_due)(const struct cache *cache, int64_t now)) {
+    for (size_t asked = 0; asked < routes->count; asked++) {
+        const struct cache *cache = routes->caches[(*turn)++ % routes->count];
+        if (cache->compression && is_due(cache, now))
+            return cache;
+    }
+    return NULL;
+}
+
 static void review(struct catalog *catalog, int64_t now) {
     struct compression_upkeep *upkeep = &catalog->compression_upkeep;
     if (!publish_figures(catalog))
@@ -257,14 +269,16 @@ static void review(struct catalog *catalog, int64_t now) {
     for (size_t i = 0; i < catalog->store_count; i++)
         review_store(catalog, catalog->stores[i].store);
     cool_if_due(catalog, now);
-    size_t first = upkeep->turn++;
-    for (size_t i = 0; i < catalog->routes.count; i++) {
-        const struct cache *cache = catalog->routes.caches[(first + i) % catalog->routes.count];
-        if (!cache->compression)
-            continue;
-        if (!upkeep->learner && lesson_is_due(cache, now))
+    if (!upkeep->learner) {
+        const struct cache *cache =
+            next_due(&catalog->routes, &upkeep->lesson_turn, now, lesson_is_due);
+        if (cache)
             begin_lesson(upkeep, cache, now);
-        if (!upkeep->pass.store && pass_is_due(cache))
+    }
+    if (!upkeep->pass.store) {
+        const struct cache *cache =
+            next_due(&catalog->routes, &upkeep->pass_turn, now, pass_is_due);
+        if (cache)
             begin_pass(catalog, cache->store, now);
     }
 }
