@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "command/pipeline.h"
+#include "command/weak_keys.h"
 #include "fuzz.h"
 #include "memory/reserve.h"
 #include "validator.h"
