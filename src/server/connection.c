@@ -13,6 +13,7 @@ enum {
     HOLDER_BYTES = 4 * KIB,
     PROGRESS_BYTES = 16 * KIB, /* less than this in STALL_MILLISECONDS is a stall */
     STALL_MILLISECONDS = 1000,
+    SHORT_STALL_MILLISECONDS = 200, /* see stall_limit */
 };
 
 static void mark_ready(struct connection *connection) {
@@ -258,11 +259,24 @@ static size_t held_for_client(const struct connection *connection) {
     return waits_for_us ? 0 : incoming;
 }
 
+static bool waits_for_memory(const struct connection *connection) {
+    return reserve_is_waiting(&connection->session.claim) ||
+           reserve_is_waiting(&connection->line_claim);
+}
+
 /* Whether its client is waiting for work of ours, or for its turn to have memory. */
 static bool is_being_served(const struct connection *connection) {
     const struct session *session = &connection->session;
-    return session->job || session->load_count || reserve_is_waiting(&session->claim) ||
-           reserve_is_waiting(&connection->line_claim);
+    return session->job || session->load_count || waits_for_memory(connection);
+}
+
+static void note_queueing(struct connection *connection, int64_t now) {
+    if (!waits_for_memory(connection)) {
+        connection->queued_long = now - connection->queued_at >= STALL_MILLISECONDS;
+        connection->queued_at = 0;
+    } else if (!connection->queued_at) {
+        connection->queued_at = now;
+    }
 }
 
 static void note_state(struct connection *connection) {
@@ -274,6 +288,9 @@ static void note_state(struct connection *connection) {
     else if (is_being_served(connection))
         state = session_is_watching(session) ? PEER_WATCHING : PEER_WAITING;
     STORE_RELAXED(&session->peer.state, (uint8_t)state);
+    if (UNLIKELY(connection->queued_at || waits_for_memory(connection)))
+        note_queueing(connection, session->executor->now);
+    connection->queued_long &= held >= HOLDER_BYTES;
     if (LIKELY(held < HOLDER_BYTES && !connection->holding))
         return;
     if (!connection->holding || connection->moved >= PROGRESS_BYTES) {
@@ -317,9 +334,22 @@ void connection_settle(struct connection *connection, const struct transfer *tra
     note_state(connection);
 }
 
+/* Stalled clients reach the front of the queue a few at a time, and each makes all the rest wait.
+ * So while they are being found, a client that has long had time to get its bytes ready is given
+ * less. */
+static int64_t stall_limit(const struct connection *connection, int64_t now) {
+    bool others_stalled = now - connection->worker->shed_at < 2 * STALL_MILLISECONDS;
+    bool suspect = others_stalled && connection->queued_long && !connection->blocked;
+    return suspect ? SHORT_STALL_MILLISECONDS : STALL_MILLISECONDS;
+}
+
 void connection_shed_if_stalled(struct connection *connection, int64_t now) {
     static struct log_limit limit;
-    if (now - connection->progress_at < STALL_MILLISECONDS || !held_for_client(connection))
+    if (now - connection->progress_at < stall_limit(connection, now) ||
+        !held_for_client(connection))
+        return;
+    /* If the worker itself has been held up, what the client sent is still to be read. */
+    if (!connection->blocked && !list_empty(&connection->in_ready))
         return;
     /* A socket turns writable only once half of its buffer has drained, which hides a slow reader.
      */
@@ -330,6 +360,7 @@ void connection_shed_if_stalled(struct connection *connection, int64_t now) {
     }
     log_limited(&limit, "short of memory: closed a stalled connection that held %zu bytes",
                 held_for_client(connection));
+    connection->worker->shed_at = now;
     engine_count(connection->session.engine, SERVER_SHED_CONNECTIONS, 1);
     connection_close(connection, "error");
 }

@@ -33,6 +33,8 @@ struct connection {
     struct reserve_claim line_claim; /* for the rest of a long get line */
     int64_t progress_at;             /* while it is a holder: when it last moved a fair amount */
     size_t moved;                    /* since then */
+    int64_t queued_at;               /* when it began to wait for memory; 0 if it is not waiting */
+    bool queued_long;                /* for the memory that it holds now */
     struct message arrival;
 };
 

@@ -12,6 +12,7 @@
 
 enum {
     TICK_MILLISECONDS = 250,
+    STALL_CHECK_MILLISECONDS = 50,
     TICKS_PER_IDLE_CHECK = 4,
     WEAK_CHUNKS_PER_TICK = 16,
     BODIES_AT_ONCE = 2 * MIB, /* resident memory is not checked while these are read */
@@ -101,14 +102,28 @@ static bool tidy(struct worker *worker) {
     return more;
 }
 
+static void shed_stalled(struct worker *worker) {
+    uint64_t waits = reserve_waits();
+    bool short_of_memory = waits != worker->waits_seen || reserve_is_short();
+    worker->waits_seen = waits;
+    if (!short_of_memory)
+        return;
+    int64_t now = clock_now();
+    LIST_EACH (node, &worker->holders)
+        connection_shed_if_stalled(CONTAINER_OF(node, struct connection, in_holders), now);
+    /* If this fails, the tick still comes. */
+    struct timeval delay = clock_timeval(STALL_CHECK_MILLISECONDS);
+    evtimer_add(worker->stall_check, &delay);
+}
+
+static void on_stall_check(UNUSED evutil_socket_t descriptor, UNUSED short what, void *worker) {
+    shed_stalled(worker);
+}
+
 static void on_tick(UNUSED evutil_socket_t descriptor, UNUSED short what, void *argument) {
     struct worker *worker = argument;
     int64_t now = clock_now();
-    uint64_t waits = reserve_waits();
-    if (waits != worker->waits_seen || reserve_is_short())
-        LIST_EACH (node, &worker->holders)
-            connection_shed_if_stalled(CONTAINER_OF(node, struct connection, in_holders), now);
-    worker->waits_seen = waits;
+    shed_stalled(worker);
     if (++worker->ticks % TICKS_PER_IDLE_CHECK == 0 &&
         engine_config(worker->executor.engine)->idle_timeout)
         LIST_EACH (node, &worker->connections)
@@ -166,6 +181,8 @@ static void destroy(struct worker *worker) {
     flash_reader_close(worker->executor.flash_reader);
     if (worker->tick)
         event_free(worker->tick);
+    if (worker->stall_check)
+        event_free(worker->stall_check);
     mailbox_destroy(&worker->mailbox);
     if (worker->base)
         event_base_free(worker->base);
@@ -198,7 +215,8 @@ static bool set_up(struct worker *worker, struct engine *engine, unsigned index)
         return false;
     struct timeval interval = clock_timeval(TICK_MILLISECONDS);
     worker->tick = event_new(worker->base, -1, EV_PERSIST, on_tick, worker);
-    return worker->tick && event_add(worker->tick, &interval) == 0 &&
+    worker->stall_check = evtimer_new(worker->base, on_stall_check, worker);
+    return worker->stall_check && worker->tick && event_add(worker->tick, &interval) == 0 &&
            (errno = start_thread(worker)) == 0;
 }
 

@@ -36,6 +36,8 @@ struct worker {
     struct ring *ring;
     struct list connections, ready;
     struct list holders; /* connections that hold a good deal of memory until their client acts */
+    struct event *stall_check; /* runs more often than the tick, while memory is short */
+    int64_t shed_at;           /* when it last closed a stalled connection */
     uint64_t waits_seen;
     unsigned ticks;
     struct executor executor;

@@ -86,7 +86,7 @@ size_t value_description_size(const struct value *value) {
 char *value_describe(char *out, const struct value *value) {
     _Static_assert(sizeof(void *) == sizeof(uint64_t), "an address is as long as a location");
     enum value_place place = value_place(value);
-    uint16_t form = (uint16_t)(value->dictionary << VALUE_PLACE_BITS | place);
+    uint16_t form = (uint16_t)((unsigned)value->dictionary << VALUE_PLACE_BITS | place);
     out = mempcpy(out, &form, sizeof form);
     if (place == VALUE_IN_BLOB) {
         out = mempcpy(out, &value->blob, sizeof(void *));
