@@ -17,6 +17,8 @@ CORRECTED = {
 
 # Tests that say nothing about whether this daemon serves the release's users. They are not run.
 LEFT_OUT = {
+    "test_flags.py::test_what_cannot_be_done_is_refused_by_name[-o ext_path":
+        "expects a refusal of what is now a feature, and running it would make a 1 GiB file, /x",
     "test_bench_tools.py": "tests the release's benchmark, and not the daemon",
     "test_packaging.py::TestAClone": "builds and installs the release's own source",
     "test_packaging.py::test_the_layer_check": "tests a script of the release",
