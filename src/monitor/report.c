@@ -116,6 +116,7 @@ static void report_memory(struct report *report) {
         report_number(report, "resident_bytes", allocator_resident());
 }
 
+/* collectd reads only the first 4 KiB, so the fields that memcached has too come early. */
 void report_general(struct report *report) {
     const struct catalog *catalog = report->monitor->catalog;
     uint64_t totals[CACHE_COUNTER_NAMES];
@@ -126,6 +127,7 @@ void report_general(struct report *report) {
     report_hit_rate(report, totals[COUNT_GET_HITS], totals[COUNT_GET_MISSES]);
     report_number(report, "cmd_touch", totals[COUNT_TOUCH_HITS] + totals[COUNT_TOUCH_MISSES]);
     report_memory(report);
+    report_zeroes(report);
     for (unsigned i = 0; i < CACHE_COUNTER_NAMES; i++)
         if (cache_counter_info[i].kind == COUNTER_TOTAL)
             report_number(report, cache_counter_info[i].name, totals[i]);
@@ -133,7 +135,6 @@ void report_general(struct report *report) {
         report_number(report, cache_counter_info[i].name, totals[i]);
     report_compression_ratio(report, totals);
     report_flash(report);
-    report_zeroes(report);
 }
 
 static void add_setting(void *context, const char *name, const char *value) {
