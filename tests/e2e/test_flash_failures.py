@@ -5,6 +5,7 @@ import signal
 
 import pytest
 
+import compressing
 from flash import MIB, PATIENT, Disk, keys, move_out, read, value_of, write
 from harness import wait_until
 from origin import Origin
@@ -51,6 +52,23 @@ def test_a_restart_with_another_memory_keeps_everything(start, memory):
     server = start("-m", memory)
     assert server.connect().ask("mg k0 c") == cas
     assert read(server.connect(), names, SIZE) == names
+
+
+def test_compressed_values_go_to_flash_as_they_are_and_survive_a_restart(start):
+    server = compressing.force(start("--compression", "zstd", "--flash-min-size", 1))
+    client = server.connect()
+    values = {f"k{count}": b"".join(map(compressing.user, range(count))) for count in (1, 5, 300)}
+    for key, value in values.items():
+        assert client.set(key, value) == b"STORED"
+    compressing.wait_until_compressed(server, len(values) + 1)
+    move_out(server, len(values) + 1)
+    assert client.stats()["flash_bytes"] < sum(map(len, values.values())) / 2
+    assert client.set("k5", "+", command="append") == b"STORED"
+    values["k5"] += b"+"
+    server.stop()
+    client = start().connect()
+    assert {key: client.get(key) for key in values} == values
+    assert client.stats()["flash_hits"] == 2
 
 
 def test_after_a_crash_nothing_returns_even_from_an_old_snapshot(start, tmp_path):

@@ -65,23 +65,6 @@ def test_replies_match_memcacheds(start, tmp_path, dialect, seed):
     assert read(client, fillers, 8000) == fillers
 
 
-def test_compressed_values_go_to_flash_as_they_are_and_survive_a_restart(start, tmp_path):
-    flags = "-e", tmp_path / "snapshot"
-    server = start(*flags, size="16m", compressed=True)
-    client = server.connect()
-    values = {f"k{count}": b"".join(map(compressing.user, range(count))) for count in (1, 5, 2000)}
-    for key, value in values.items():
-        assert client.set(key, value) == b"STORED"
-    wait_until(lambda: client.stats()["flash_items"] == len(values) + 1)
-    assert client.set("k5", "+", command="append") == b"STORED"
-    values["k5"] += b"+"
-    wait_until(lambda: client.stats()["flash_items"] == len(values) + 1)
-    assert client.stats()["flash_bytes"] < sum(map(len, values.values())) / 2
-    server.stop()
-    client = start(*flags, size="16m").connect()
-    assert {key: client.get(key) for key in values} == values
-
-
 def test_failed_allocations_give_no_wrong_value(start):
     server = start(program="larder-faults")
     writer, choose = Writer(server), random.Random(1)

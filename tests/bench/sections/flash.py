@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from driver.load import Options, alternate, count_held, fill, generate, output_of
+from driver.load import Options, alternate, count_held, each_key_once, fill, generate, output_of
 from driver.results import Metric, Row, Section
 from driver.servers import Server, Shape, flags_for, free_port, launch, wait_until
 from driver.settings import MIB, SERVER_CORE, LeftOut, Settings, progress
@@ -88,6 +88,8 @@ def measure_loss(size: int, settings: Settings, row: Row) -> None:
     """Ten times memory, as fast as it is taken, with the flags of Grafana Loki's chart."""
     count = 640 * MIB // size
     items: Options = {"keys": count, "size": size, "lossy": 1}
+    # memcached runs out of memory for a multi-get of large values.
+    reads = each_key_once(items) | {"connections": 4, "multiget": 50 if size < MIB else 1}
     for _, name in alternate(entrants(settings), settings.rounds or 1):
         with folder() as place:
             flags = [*LOKI_FLAGS, *(["-e", place / "snapshot"] if name == "larder" else [])]
@@ -95,7 +97,7 @@ def measure_loss(size: int, settings: Settings, row: Row) -> None:
                 with start(settings, name, place, 64, 1024, *flags) as server:
                     if case == "as written":
                         fill(settings, server, items)
-                    lost = count - count_held(settings, server, items)
+                    lost = count - generate(settings, server, reads).hits
                     row.record(LOST, name, 100 * lost / count, case)
                     row.record(PEAK, name, server.peak_mib(), case)
     for case in ("as written", "after a restart"):
