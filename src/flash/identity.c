@@ -56,6 +56,10 @@ static void resume_region(struct flash *flash, struct region *region, struct tex
     region->used = (uint32_t)used;
     region->state = REGION_CLOSED;
     region->opened_at = flash->now;
+    if (serial == flash->last_serial && !flash->open) {
+        region->state = REGION_OPEN;
+        flash->open = region;
+    }
 }
 
 /* Returns why the file's records cannot be kept, or NULL. */

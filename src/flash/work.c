@@ -40,7 +40,8 @@ static void lose_from(struct flash *flash, struct flash_file *file, uint64_t pos
 
 static void note_failed_write(struct flash *flash, const struct disk_job *job) {
     struct flash_file *file = job->file;
-    bool no_space = job->region && (job->failure == ENOSPC || job->failure == EDQUOT);
+    bool no_space =
+        job->region && (job->failure == ENOSPC || job->failure == EDQUOT || job->failure == EFBIG);
     fault_report(file, no_space ? FAULT_NO_SPACE : FAULT_WRITE, job->failure);
     leave_file(flash, file);
     if (no_space) {

@@ -181,6 +181,18 @@ START_TEST(a_description_resumes_the_files_only_once) {
     flash_model_destroy(model);
 }
 
+START_TEST(restarts_waste_no_room) {
+    struct flash_model *model = flash_model_create(1, MIB, false);
+    for (size_t first = 0; first < 400; first += 20) {
+        fill(model, first, first + 20, LENGTH);
+        struct text description = flash_model_stop(model);
+        flash_model_start(model, description);
+        free((char *)description.data);
+    }
+    ck_assert_uint_eq(read_back(model, 0, 400), 400);
+    flash_model_destroy(model);
+}
+
 START_TEST(a_file_is_private_and_has_one_user) {
     struct flash_model *model = flash_model_create(1, MIB, false);
     struct text description = flash_model_stop(model);
@@ -210,5 +222,6 @@ void suite_fill(TCase *tests) {
     tcase_add_test(tests, the_other_file_goes_on_when_one_is_removed);
     tcase_add_test(tests, a_read_that_hangs_in_the_ring_is_given_up_and_the_file_recovers);
     tcase_add_test(tests, a_description_resumes_the_files_only_once);
+    tcase_add_test(tests, restarts_waste_no_room);
     tcase_add_test(tests, a_file_is_private_and_has_one_user);
 }
