@@ -41,11 +41,10 @@ struct queue {
     uint64_t bytes; /* blobs included */
 };
 
-/* How far a walk (cold_values.h) has come in a queue. NO_BLOCK stands for the queue's start. */
+/* How far the walk of cold_values.h has come in a queue. NO_BLOCK stands for the queue's start. */
 struct bookmark {
     uint32_t block, offset;
 };
-enum { BOOKMARKS = 2 };
 
 struct directory {
     struct retired retired;
@@ -65,7 +64,7 @@ struct blocks {
     uint32_t first_free, last_free;
     struct pool *pool;
     struct wheel *wheel;
-    struct bookmark bookmarks[QUEUES][BOOKMARKS];
+    struct bookmark bookmarks[QUEUES];
 };
 
 void blocks_init(struct blocks *blocks, struct pool *pool, struct wheel *wheel);
