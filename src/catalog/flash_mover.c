@@ -103,12 +103,12 @@ static enum progress move_batch(struct catalog *catalog, struct store *store, ui
                                 struct choice *choice) {
     struct flash_tier *tier = catalog->flash;
     struct cold_batch batch;
-    if (!cold_values_next(store, segment, tier->now, choose, choice, &batch))
+    if (!cold_values_next(store, segment, COLD_WALK_FLASH, tier->now, choose, choice, &batch))
         return PROGRESS_NONE_LEFT;
     for (size_t i = 0; i < batch.count; i++) {
         const struct entry *entry = &batch.entries[i];
         if (flash_add(tier->files, entry->key, entry->value.stored) != FLASH_ADDED) {
-            cold_values_put_back(&batch, i, tier->now);
+            cold_values_put_back(&batch, i, COLD_WALK_FLASH, tier->now);
             return PROGRESS_BUSY;
         }
         if (LOAD_RELAXED(&tier->backlog) >= entry->size)
@@ -184,7 +184,7 @@ static void rewind_if_due(struct catalog *catalog) {
         return;
     tier->changes_seen = changes;
     for (size_t i = 0; i < catalog->store_count; i++) {
-        cold_values_rewind(catalog->stores[i].store, tier->now);
+        cold_values_rewind(catalog->stores[i].store, COLD_WALK_FLASH, tier->now);
         tier->backlog += (int64_t)store_leased(catalog->stores[i].store);
     }
 }

@@ -63,9 +63,11 @@ static void link_last(struct blocks *blocks, enum queue_name name, uint32_t numb
 }
 
 static void unlink_block(struct blocks *blocks, const struct block *block) {
-    struct bookmark *bookmark = &blocks->bookmarks[block->queue];
-    if (&blocks->table[bookmark->block] == block)
-        *bookmark = (struct bookmark){block->previous, BLOCK_SIZE};
+    for (size_t i = 0; i < BOOKMARKS; i++) {
+        struct bookmark *bookmark = &blocks->bookmarks[block->queue][i];
+        if (&blocks->table[bookmark->block] == block)
+            *bookmark = (struct bookmark){block->previous, BLOCK_SIZE};
+    }
     struct queue *queue = &blocks->queues[block->queue];
     *(block->previous ? &blocks->table[block->previous].next : &queue->first) = block->next;
     *(block->next ? &blocks->table[block->next].previous : &queue->last) = block->previous;

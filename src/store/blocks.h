@@ -41,10 +41,11 @@ struct queue {
     uint64_t bytes; /* blobs included */
 };
 
-/* How far the walk of cold_values.h has come in a queue. NO_BLOCK stands for the queue's start. */
+/* How far a walk (cold_values.h) has come in a queue. NO_BLOCK stands for the queue's start. */
 struct bookmark {
     uint32_t block, offset;
 };
+enum { BOOKMARKS = 2 };
 
 struct directory {
     struct retired retired;
@@ -64,7 +65,7 @@ struct blocks {
     uint32_t first_free, last_free;
     struct pool *pool;
     struct wheel *wheel;
-    struct bookmark bookmarks[QUEUES];
+    struct bookmark bookmarks[QUEUES][BOOKMARKS];
 };
 
 void blocks_init(struct blocks *blocks, struct pool *pool, struct wheel *wheel);

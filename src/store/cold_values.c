@@ -6,8 +6,11 @@
 /* Small batches from each segment in turn keep the segments level. */
 #define BATCH_BYTES (32 * KIB)
 
+_Static_assert(COLD_WALK_COMPRESSION < (int)BOOKMARKS, "each walk has a bookmark");
+
 struct visit {
     struct segment *segment;
+    enum cold_walk walk;
     cold_chooser *choose;
     void *context;
     struct cold_batch *batch;
@@ -47,7 +50,8 @@ static enum cold_choice consider(const struct visit *visit, uint32_t reference,
         return COLD_PASS;
     entry->young = min_age_of(segment, item) == AGE_YOUNG;
     enum cold_choice choice = visit->choose(visit->context, entry);
-    if (choice != COLD_PASS && give_second_chance(segment, reference))
+    if (choice != COLD_PASS && visit->walk == COLD_WALK_FLASH &&
+        give_second_chance(segment, reference))
         return COLD_PASS;
     return choice;
 }
@@ -55,7 +59,7 @@ static enum cold_choice consider(const struct visit *visit, uint32_t reference,
 /* Stays within one block. Returns whether the bookmark moved. */
 static bool walk_queue(const struct visit *visit, enum queue_name name) {
     struct blocks *blocks = &visit->segment->blocks;
-    struct bookmark *bookmark = &blocks->bookmarks[name];
+    struct bookmark *bookmark = &blocks->bookmarks[name][visit->walk];
     struct cold_batch *batch = visit->batch;
     uint32_t number = turn_to_unseen(blocks, name, bookmark);
     if (!number)
@@ -83,10 +87,10 @@ static bool walk_queue(const struct visit *visit, enum queue_name name) {
     return walk.offset > start || walk.offset == walk.end;
 }
 
-bool cold_values_next(struct store *store, uint32_t number, int64_t now, cold_chooser *choose,
-                      void *context, struct cold_batch *batch) {
+bool cold_values_next(struct store *store, uint32_t number, enum cold_walk walk, int64_t now,
+                      cold_chooser *choose, void *context, struct cold_batch *batch) {
     struct segment *segment = store->segments[number];
-    struct visit visit = {segment, choose, context, batch};
+    struct visit visit = {segment, walk, choose, context, batch};
     batch->count = 0;
     batch->segment = segment;
     segment_lock(segment, now);
@@ -100,23 +104,24 @@ bool cold_values_next(struct store *store, uint32_t number, int64_t now, cold_ch
     return moved;
 }
 
-void cold_values_put_back(const struct cold_batch *batch, size_t first, int64_t now) {
+void cold_values_put_back(const struct cold_batch *batch, size_t first, enum cold_walk walk,
+                          int64_t now) {
     struct blocks *blocks = &batch->segment->blocks;
     uint32_t reference = batch->references[first];
     segment_lock(batch->segment, now);
-    struct bookmark *bookmark = &blocks->bookmarks[batch->queue];
+    struct bookmark *bookmark = &blocks->bookmarks[batch->queue][walk];
     /* If not, the block has been retired or flushed, and the entries are no longer in it. */
     if (bookmark->block == blocks_number(reference))
         bookmark->offset = blocks_offset(reference);
     space_unlock(batch->segment);
 }
 
-void cold_values_rewind(struct store *store, int64_t now) {
+void cold_values_rewind(struct store *store, enum cold_walk walk, int64_t now) {
     for (uint32_t i = 0; i < store_segment_count(store); i++) {
         struct segment *segment = store->segments[i];
         segment_lock(segment, now);
         for (enum queue_name name = 0; name < QUEUES; name++)
-            segment->blocks.bookmarks[name] = (struct bookmark){0};
+            segment->blocks.bookmarks[name][walk] = (struct bookmark){0};
         space_unlock(segment);
     }
 }

@@ -22,12 +22,13 @@ static enum cold_choice choose(UNUSED void *context, const struct entry *entry) 
 static void walk(size_t most) {
     struct cold_batch batch;
     epoch_enter();
-    while (met < most && cold_values_next(catalog->stores[0].store, 0, now, choose, NULL, &batch)) {
+    while (met < most && cold_values_next(catalog->stores[0].store, 0, COLD_WALK_FLASH, now, choose,
+                                          NULL, &batch)) {
         size_t taken = min_u64(batch.count, most - met);
         for (size_t i = 0; i < taken; i++)
             order[met++] = number_of(&batch.entries[i]);
         if (taken < batch.count)
-            cold_values_put_back(&batch, taken, now);
+            cold_values_put_back(&batch, taken, COLD_WALK_FLASH, now);
     }
     epoch_leave();
 }
@@ -84,7 +85,7 @@ START_TEST(after_a_flush_or_a_rewind_the_walk_starts_again) {
     write_keys("k", 100, LENGTH);
     walk(COUNT_OF(order));
     epoch_enter();
-    cold_values_rewind(catalog->stores[0].store, now);
+    cold_values_rewind(catalog->stores[0].store, COLD_WALK_FLASH, now);
     epoch_leave();
     walk(COUNT_OF(order));
     ck_assert_uint_eq(met, 1200);
