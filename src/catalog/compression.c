@@ -37,9 +37,10 @@ static bool is_forced(const struct cache *cache) {
     return UNLIKELY(LOAD_RELAXED(&cache->compression->shared->forced));
 }
 
-static bool is_tight(const struct cache *cache) {
+static bool writers_compress(const struct cache *cache) {
     const struct cache_compression *own = cache->compression;
-    return LOAD_RELAXED(&own->tight) || store_spare(cache->store) < LOAD_RELAXED(&own->tight_below);
+    return LOAD_RELAXED(&own->writers_compress) ||
+           store_spare(cache->store) < LOAD_RELAXED(&own->urgent_below);
 }
 
 bool compression_is_promising(const struct cache *cache, struct text plain) {
@@ -77,7 +78,7 @@ bool compression_try(const struct cache *cache, const struct codebook *codebook,
     return result.dictionary && pays && give_blob(compressed);
 }
 
-void compression_postpone(const struct cache *cache, UNUSED size_t bytes) {
+void compression_postpone(const struct cache *cache) {
     if (!LOAD_RELAXED(&cache->compression->pass_due))
         STORE_RELAXED(&cache->compression->pass_due, true);
 }
@@ -88,10 +89,10 @@ bool compression_for_write(const struct cache *cache, uint64_t hash, struct text
     if (UNLIKELY(codec_wants_values(own->codec)) && compression_is_promising(cache, plain))
         codec_offer(own->codec, plain);
     const struct codebook *codebook = codec_codebook(own->codec);
-    if (!codebook || !is_tight(cache) || !compression_is_promising(cache, plain))
+    if (!codebook || !writers_compress(cache) || !compression_is_promising(cache, plain))
         return false;
     if (plain.length > FRAME_SHORT_MOST) {
-        compression_postpone(cache, plain.length);
+        compression_postpone(cache);
         return false;
     }
     if (compression_is_hot(own->shared, hash))

@@ -4,8 +4,10 @@
  *
  *   - A store is *tight* once its entries would fill three quarters of it if all were plain. Until
  *     then, nothing is compressed.
- *   - In a tight store the writer compresses a short value, before it takes any lock.
- *   - Long values, and those written earlier, are left to the main thread (compression_pass.h).
+ *   - The main thread then compresses the entries that are there (compression_pass.h).
+ *   - From then on a writer compresses a short value itself, before it takes any lock. Starting
+ *     earlier would put new entries ahead of old ones in the order of eviction, so writers do that
+ *     only if the store is about to fill. Long values are always left to the main thread.
  *   - A key that is read very often is *hot*, and its value is made plain again. Such values may
  *     add a 32nd to a cache's memory. When that is used up, every key must earn its place anew.
  *
@@ -37,14 +39,14 @@ enum renewal {
 struct cache_compression {
     struct compression *shared;
     struct codec *codec;
-    _Atomic bool tight;          /* as the main thread last saw it */
-    _Atomic int64_t tight_below; /* spare bytes, under which a writer need not wait to be told */
+    _Atomic bool writers_compress;
+    _Atomic int64_t urgent_below; /* spare bytes, under which they do so without being told */
     _Atomic int64_t hot_bytes, hot_bytes_most; /* that hot values have added, and may add */
     _Atomic bool pass_due;
 
     /* The rest belongs to the main thread (compression_upkeep.c). */
     uint64_t memory; /* what the cache's entries can count on */
-    bool half_full;
+    bool half_full, tight;
     struct drift drift;
     uint64_t writes_at_lesson; /* the cache's total_items at the last one */
     int64_t lesson_not_before; /* after a lesson that left it without a codebook; otherwise 0 */
@@ -66,7 +68,7 @@ bool compression_for_write(const struct cache *cache, uint64_t hash, struct text
                            char room[COMPRESSION_ROOM], struct value *compressed);
 /* For a value that is written plain without asking, as by an append. It may be called under a lock.
  */
-void compression_postpone(const struct cache *cache, UNUSED size_t bytes);
+void compression_postpone(const struct cache *cache);
 /* Tells of a read that had to expand `stored`, which may make the key hot. */
 void compression_note_read(const struct cache *cache, const struct probe *probe,
                            const struct value *stored, const struct value *plain, int64_t now);

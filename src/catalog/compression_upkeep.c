@@ -1,5 +1,6 @@
 #include "catalog/compression_upkeep.h"
 
+#include "catalog/flash_mover.h"
 #include "store/cold_values.h"
 
 /* With less memory than this, a cache could not win back the size of a codebook. */
@@ -50,32 +51,36 @@ void compression_configure(struct catalog *catalog) {
         upkeep->learner = NULL;
 }
 
-/* `saved` is what compression saves in the whole of the cache's store. */
-static void review_cache(const struct cache *cache, uint64_t saved) {
+/* `saved` is what compression saves in the whole of the cache's store, and `kept_free` is room that
+ * entries never get there. */
+static void review_cache(const struct cache *cache, uint64_t saved, int64_t kept_free) {
     struct cache_compression *own = cache->compression;
     bool forced = own->shared->forced;
     uint64_t held = max_u64(store_leased(cache->store), 1);
-    uint64_t limit = (uint64_t)max_i64((int64_t)held + store_spare(cache->store), 1);
+    uint64_t limit = (uint64_t)max_i64((int64_t)held + store_spare(cache->store) - kept_free, 1);
     double share = (double)total(cache, COUNT_BYTES) / (double)held;
     own->memory = (uint64_t)(share * (double)limit);
     own->hot_bytes_most = (int64_t)(own->memory / HOT_SHARE);
     own->half_full = held + saved >= limit / 2;
-    own->tight_below = (int64_t)limit / 4;
+    own->urgent_below = kept_free + (int64_t)limit / 8;
     /* Holes and the lessons' own memory come and go, so a tight store stays so a little longer. */
     bool tight = forced || held + saved >= limit - limit / (own->tight ? 3 : 4);
     own->rewind_due |= tight && !own->tight;
     own->tight = tight;
+    if (!tight || forced)
+        own->writers_compress = forced;
 }
 
 static void review_store(const struct catalog *catalog, const struct store *store) {
     struct cache *const *caches = catalog->routes.caches;
+    int64_t kept_free = catalog->flash ? (int64_t)flash_mover_kept_free(catalog, store) : 0;
     uint64_t saved = 0;
     for (size_t i = 0; i < catalog->routes.count; i++)
         if (caches[i]->store == store)
             saved += total(caches[i], COUNT_COMPRESSION_SAVED);
     for (size_t i = 0; i < catalog->routes.count; i++)
         if (caches[i]->store == store && caches[i]->compression)
-            review_cache(caches[i], saved);
+            review_cache(caches[i], saved, kept_free);
 }
 
 /* Also for caches whose setting is off, as they may still hold compressed entries. Returns whether
@@ -130,8 +135,8 @@ static bool first_lesson_is_due(const struct cache *cache, int64_t now) {
     uint64_t writes = total(cache, COUNT_TOTAL_ITEMS) - own->writes_at_lesson;
     if (own->lesson_not_before)
         return now >= own->lesson_not_before && writes >= total(cache, COUNT_CURR_ITEMS) / 4;
-    /* A lesson needs memory, which is not to be taken from a restored cache that is only read. */
-    return writes || !total(cache, COUNT_COMPRESSED_ITEMS);
+    /* A lesson needs memory, which is not taken from a restored cache until it is being written. */
+    return writes >= total(cache, COUNT_COMPRESSED_ITEMS) / 128;
 }
 
 static bool lesson_is_due(const struct cache *cache, int64_t now) {
@@ -245,9 +250,15 @@ static bool continue_pass(struct catalog *catalog, int64_t now) {
     const struct store *store = catalog->compression_upkeep.pass.store;
     if (compression_pass_step(&catalog->compression_upkeep.pass, &catalog->routes, now))
         return true;
-    for (size_t i = 0; i < catalog->routes.count; i++)
-        if (catalog->routes.caches[i]->compression && catalog->routes.caches[i]->store == store)
-            cache_count(catalog->routes.caches[i], COUNT_COMPRESSION_PASSES);
+    for (size_t i = 0; i < catalog->routes.count; i++) {
+        const struct cache *cache = catalog->routes.caches[i];
+        struct cache_compression *own = cache->compression;
+        if (!own || cache->store != store)
+            continue;
+        cache_count(cache, COUNT_COMPRESSION_PASSES);
+        if (own->tight && !own->rewind_due)
+            own->writers_compress = true;
+    }
     return false;
 }
 

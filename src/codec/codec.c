@@ -6,6 +6,8 @@
 #include <time.h>
 
 #define WORTH_CHANGING 1.05
+/* In less memory, several dictionaries would take more than they gain. */
+#define SEVERAL_MEMORY_LEAST (12 * MIB)
 
 struct codec {
     struct codebook *_Atomic codebook;
@@ -133,8 +135,9 @@ static struct codebook *find_better_codebook(struct codec *codec) {
         return codebook_train(codec->sample, true, codec->owner);
     struct codebook *best = NULL;
     double to_beat = capacity_at_present(codec) * WORTH_CHANGING;
-    for (int several = 0; several <= 1; several++) {
-        struct codebook *candidate = codebook_train(codec->sample, several, codec->owner);
+    unsigned candidates = codec->memory < SEVERAL_MEMORY_LEAST ? 1 : 2;
+    for (unsigned tried = 0; tried < candidates; tried++) {
+        struct codebook *candidate = codebook_train(codec->sample, tried > 0, codec->owner);
         double capacity = candidate ? capacity_with(codec, candidate) : to_beat;
         if (capacity > to_beat) {
             codebook_release(best);

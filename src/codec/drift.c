@@ -2,7 +2,7 @@
 
 #define TOLERANCE 1.1
 
-enum { ROUTINE_STRETCHES = 16, DOUBLINGS_MOST = 8 };
+enum { ROUTINE_STRETCHES = 64, DOUBLINGS_MOST = 8 };
 
 bool drift_observe(struct drift *drift, uint64_t plain, uint64_t stored, uint64_t stretch) {
     uint64_t written = plain - drift->plain;

@@ -201,9 +201,7 @@ static void plan_join(struct plan *plan, const struct facts *facts) {
             return;
         }
         if (UNLIKELY(facts->cache->compression))
-            compression_postpone(facts->cache, old->value.dictionary == VALUE_PLAIN
-                                                   ? request->value.length
-                                                   : length);
+            compression_postpone(facts->cache);
         plan->entry =
             (struct entry){.value = value_plain((struct text){joined, length}, plan->blob),
                            .flags = old->flags,

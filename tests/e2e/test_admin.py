@@ -9,6 +9,7 @@ import socket
 
 import pytest
 
+from compressing import ON, force
 from harness import PATIENCE, wait_until
 from origin import Origin, Reply
 from programs import is_closed, output_of, refusal
@@ -48,6 +49,16 @@ def test_metrics_pass_promtool_and_count_each_cache_from_the_start(larder):
         assert f"\nlarder_{line}\n" in text
 
 
+def test_metrics_show_what_compression_gains_and_costs(larder):
+    server = force(start(larder, *ON))
+    assert server.connect().set("k", "v" * 3000) == b"STORED"
+    wait_until(lambda: server.stats()["dictionaries"] and server.stats()["trainings"])
+    samples = dict(re.findall(r'^larder_(\w+){cache="default"} (.*)', fetch(server, "/metrics")[1],
+                              re.M))
+    assert float(samples["compression_ratio"]) > 2 and int(samples["compression_saved_bytes"]) > 2900
+    assert int(samples["dictionaries"]) and float(samples["training_time_seconds_total"])
+
+
 def test_the_port_is_healthy_and_read_only(larder):
     server = start(larder)
     assert fetch(server, "/healthz") == (200, "ok\n")
@@ -82,7 +93,7 @@ class Rendered(html.parser.HTMLParser):
 
 
 def test_the_page_draws_its_plots_and_shows_keys_that_look_like_html_as_text(larder, tmp_path):
-    server = start(larder)
+    server = force(start(larder, *ON))
     client = server.connect()
     for key in HOSTILE:
         client.set(key, "v")
@@ -104,6 +115,8 @@ def test_the_page_draws_its_plots_and_shows_keys_that_look_like_html_as_text(lar
         "--dump-dom", f"http://127.0.0.1:{server.admin}/"))
     assert all(("td", key) in page.texts for key in HOSTILE)
     assert ("dt", "Tags purged") in page.texts and ("dd", "137") in page.texts
+    assert ("th", "Dictionaries") in page.texts and any(
+        tag == "td" and re.fullmatch(r"\d+\.\d\d×", text) for tag, text in page.texts)
     assert ("title", "larder") in page.texts and ("td", "default") in page.texts
     assert (page.tags.count("svg"), page.tags.count("script"), "img" in page.tags) == (4, 2, False)
 

@@ -13,6 +13,7 @@ import struct
 import pytest
 
 from binary import Binary, Op, packet, store_extras
+from compressing import ON, force
 from harness import Client
 from reference import Memcached
 
@@ -163,6 +164,13 @@ def memcached(tmp_path):
 @pytest.mark.parametrize("dialect", ["text", "meta", "binary"])
 def test_replies_match_memcacheds(larder, memcached, dialect, seed):
     compare(larder(), memcached, dialect, seed)
+
+
+@pytest.mark.parametrize("dialect", ["text", "meta", "binary"])
+def test_replies_match_while_every_value_is_compressed(larder, memcached, dialect):
+    server = force(larder(*ON))
+    compare(server, memcached, dialect, len(SEEDS))
+    assert server.stats()["expansions"] > 50 and server.stats()["trainings"] > 1
 
 
 def compare(server, memcached, dialect, seed, between_batches=lambda: None):

@@ -3,6 +3,7 @@ import os
 
 import pytest
 
+from compressing import ON, force
 from linearizable import Call, first_early_eviction, first_outdated_read, first_violation
 from workload import Round, Source, configuration, expand, state_of
 
@@ -21,6 +22,15 @@ def test_every_history_has_an_order_that_explains_it(larder, faulty):
                       "write_through_success", "reclaimed"):
         assert stats[exercised], exercised
     assert bool(stats["load_failure"]) == faulty
+
+
+def test_histories_hold_while_every_value_is_compressed(larder):
+    with Source(faulty=True) as source:
+        server = force(larder(*ON, config=configuration(source)))
+        for seed in range(ROUNDS, ROUNDS + max(ROUNDS // 3, 1)):
+            Round(server, source, seed).run(500)
+        stats = server.stats()
+    assert stats["expansions"] and stats["compression_passes"] > 1 and stats["trainings"] > 1
 
 
 def in_turn(*calls):

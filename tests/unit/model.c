@@ -243,10 +243,31 @@ static void put(struct model *model, struct transaction *transaction, struct slo
         slot->written = (struct stamp){model->now, model->bytes_written, model->entries_written};
         slot->promised = true;
     }
-    slot->entry.accessed = model->now;
+    slot->entry.accessed = kind == PUT_AMEND ? before.entry.accessed : model->now;
 }
 
-enum change { WRITE, TOUCH, DELETE };
+/* The slot keeps its version, so the new form must be cut from the same bytes. It is no longer than
+ * the old, as only hot values grow, and those within a bound of their own. */
+static void recode(struct model *model, struct transaction *transaction, struct slot *slot,
+                   const struct value *like) {
+    struct entry entry = transaction->old;
+    if (entry.value.on_flash)
+        return;
+    size_t length = min_u64(like->stored.length, entry.value.stored.length / 2);
+    entry.value =
+        (struct value){.stored = pattern(model, slot->version, length),
+                       .length = entry.value.length,
+                       .dictionary = (uint16_t)(1 + model->versions % VALUE_DICTIONARY_MAX)};
+    if (value_place(&entry.value) == VALUE_IN_BLOB) {
+        entry.value.blob = blob_copy(entry.value.stored.data, length);
+        entry.value.stored.data = entry.value.blob->data;
+    }
+    put(model, transaction, slot, &entry, slot->version, PUT_AMEND);
+    blob_release(entry.value.blob);
+}
+
+/* RECODE gives a value another form, as compression does. */
+enum change { WRITE, TOUCH, DELETE, RECODE };
 
 static void change_key(struct model *model, uint32_t number, enum change change, uint32_t size,
                        uint32_t fields) {
@@ -267,6 +288,9 @@ static void change_key(struct model *model, uint32_t number, enum change change,
     } else if (change == DELETE) {
         store_remove(&transaction, REMOVED_EXPLICIT);
         EXPECT(!slot->present);
+    } else if (change == RECODE) {
+        if (transaction.lookup == LOOKUP_FOUND)
+            recode(model, &transaction, slot, &entry.value);
     } else if (transaction.lookup == LOOKUP_FOUND) {
         struct entry touched = transaction.old;
         touched.deadline = entry.deadline;
@@ -387,7 +411,8 @@ static void step(struct model *model) {
         for (uint32_t i = 0; i < (choice == 254 ? BURST : 1); i++) {
             change_key(model, (number + i) % KEYS,
                        choice < 135   ? DELETE
-                       : choice < 150 ? TOUCH
+                       : choice < 145 ? TOUCH
+                       : choice < 150 ? RECODE
                                       : WRITE,
                        size, fields);
             epoch_throttle();

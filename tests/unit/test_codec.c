@@ -31,12 +31,12 @@ static unsigned stretches_until_due(struct drift *drift) {
 
 START_TEST(steady_values_get_a_lesson_ever_more_rarely_until_one_helps) {
     struct drift drift = {0};
-    for (unsigned expected = 16; expected <= 64; expected *= 2) {
+    for (unsigned expected = 64; expected <= 256; expected *= 2) {
         ck_assert_uint_eq(stretches_until_due(&drift), expected);
         drift_note_lesson(&drift, drift.plain, drift.stored, 0);
     }
     drift_note_lesson(&drift, drift.plain, drift.stored, 0.3);
-    ck_assert_uint_eq(stretches_until_due(&drift), 16);
+    ck_assert_uint_eq(stretches_until_due(&drift), 64);
 }
 END_TEST
 
