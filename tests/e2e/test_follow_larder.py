@@ -219,6 +219,17 @@ def test_a_heartbeat_vouches_only_for_when_it_was_asked_for(larder):
         assert client.get("k") is None
 
 
+@pytest.mark.parametrize("command", ["incr k 1", "append k 0 0 1\r\n0", "touch k 0"])
+def test_amending_a_value_does_not_renew_the_trust_in_it(larder, memcached, command):
+    server = larder(config=f"[cache default]\n{follow_settings(memcached.url())}")
+    client = server.connect()
+    client.set("k", "1")
+    server.advance(TIMEOUT - 60)
+    assert client.ask(command) in (b"2", b"STORED", b"TOUCHED")
+    server.advance(60)
+    assert client.get("k") is None
+
+
 def test_a_connection_that_hangs_is_replaced(larder):
     far = larder()
     with Cable(far.port) as cable:
@@ -312,7 +323,7 @@ def test_an_own_write_that_arrives_after_it_failed_is_heard_like_any_other(larde
 def chain(larder):
     """Three tiers, and the cable by which the middle one follows the first."""
     far = larder()
-    far.connect().set("k", "old")
+    assert far.connect().ask("ms k 3 Ltags=t\r\nold") == b"HD"
     with Cable(far.port) as cable:
         middle = wait_for_following(larder(config=near_config(far.port, cable.port)))
         near = wait_for_following(larder(config=near_config(middle.port)))
@@ -321,7 +332,8 @@ def chain(larder):
 
 
 @pytest.mark.parametrize("command, value", [
-    ("set k 0 0 3\r\nnew", b"new"), ("delete_prefix k", None), ("flush_all", None)])
+    ("set k 0 0 3\r\nnew", b"new"), ("delete_prefix k", None), ("delete_tag t", None),
+    ("flush_all", None)])
 def test_a_change_passes_down_a_chain(chain, command, value):
     far, _, _, near = chain
     far.connect().ask(command)
