@@ -150,6 +150,9 @@ static bool lesson_is_due(const struct cache *cache, int64_t now) {
         return false;
     if (!codec_codebook(own->codec))
         return first_lesson_is_due(cache, now);
+    /* The first pass is about to make room for one. */
+    if (!own->writers_compress)
+        return false;
     return drift_observe(&own->drift, total(cache, COUNT_COMPRESSION_INPUT),
                          total(cache, COUNT_COMPRESSION_OUTPUT),
                          min_u64(own->memory / STRETCH_SHARE, STRETCH_MOST));
@@ -208,8 +211,11 @@ static void end_lesson(struct compression_upkeep *upkeep, int64_t now) {
 static bool continue_lesson(struct catalog *catalog, int64_t now) {
     struct compression_upkeep *upkeep = &catalog->compression_upkeep;
     enum codec_state state = codec_state(upkeep->learner->compression->codec);
-    if (state == CODEC_IDLE)
+    if (state == CODEC_IDLE) {
         end_lesson(upkeep, now);
+        /* A store that is filling needs the lesson's memory back at once. */
+        memory_limits_update(&catalog->limits);
+    }
     return state == CODEC_SAMPLING && continue_sampling(catalog, now);
 }
 

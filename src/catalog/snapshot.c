@@ -68,6 +68,7 @@ struct channel {
     bool writing_stubs;
     struct tag_set tags;
     bool has_dictionary[DICTIONARY_NUMBERS]; /* it has been written, or restored with a reference */
+    bool trimmed[CACHES_MAX + 1];            /* by store */
     char piece[PIECE];
 };
 
@@ -259,13 +260,28 @@ static void restore_lifetimes(const struct channel *channel, const struct cache 
         entry->deadline = 0;
 }
 
-static bool store_entry(struct cache *cache, struct entry *entry, int64_t now) {
+static bool put_entry(struct cache *cache, struct entry *entry, int64_t now) {
     struct probe probe = store_probe(cache->store, entry->key);
     struct transaction transaction;
     store_begin(&transaction, &probe, now);
     bool stored = store_put(&transaction, entry, PUT_RESTORE);
     store_end(&transaction);
     return stored;
+}
+
+/* An index grows in steps, and may have ended up larger than it was before the save. */
+static bool store_entry(struct channel *channel, struct cache *cache, struct entry *entry) {
+    int64_t now = channel->snapshot->now;
+    if (put_entry(cache, entry, now))
+        return true;
+    size_t number = 0;
+    while (channel->catalog->stores[number].store != cache->store)
+        number++;
+    if (channel->trimmed[number])
+        return false;
+    channel->trimmed[number] = true;
+    store_trim_indexes(cache->store, now);
+    return put_entry(cache, entry, now);
 }
 
 static bool read_stamp(struct channel *channel, uint64_t *stamp) {
@@ -336,9 +352,8 @@ static bool read_stub(struct channel *channel, struct cache *cache, struct entry
              !flash_has(tier->files, value->location, entry->key.length, value->stored.length))
         count(snapshot, &snapshot->gone_from_flash);
     else
-        count(snapshot, usable && store_entry(cache, entry, snapshot->now)
-                            ? &snapshot->kept
-                            : &snapshot->without_room);
+        count(snapshot, usable && store_entry(channel, cache, entry) ? &snapshot->kept
+                                                                     : &snapshot->without_room);
     return true;
 }
 
@@ -398,8 +413,8 @@ static bool read_entry(struct channel *channel, const struct record *record) {
     entry.value.stored.data = value;
     bool complete = take(channel, value, record->value_length);
     if (complete)
-        count(snapshot, store_entry(cache, &entry, snapshot->now) ? &snapshot->kept
-                                                                  : &snapshot->without_room);
+        count(snapshot,
+              store_entry(channel, cache, &entry) ? &snapshot->kept : &snapshot->without_room);
     blob_release(entry.value.blob);
     return complete;
 }

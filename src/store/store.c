@@ -59,6 +59,19 @@ void store_destroy_telling(struct store *store, struct store_observer observer) 
     free(store);
 }
 
+void store_trim_indexes(struct store *store, int64_t now) {
+    for (uint32_t i = 0; i < store_segment_count(store); i++) {
+        struct segment *segment = store->segments[i];
+        segment_lock(segment, now);
+        uint64_t entries = segment_count(segment) + segment_count(segment) / 32 + 1;
+        if (entries < segment->planned)
+            segment_resize_index(segment, entries);
+        space_lease_exactly(segment);
+        space_unlock(segment);
+        epoch_throttle();
+    }
+}
+
 uint32_t store_segment_count(const struct store *store) {
     return (uint32_t)LOAD_ACQUIRE(&store->layout);
 }

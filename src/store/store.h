@@ -132,6 +132,8 @@ void store_check_every_entry(struct store *store, bool every);
 
 /* Expires, cleans and shrinks one segment for a moment. Returns true if it has more to do. */
 bool store_maintain(struct store *store, uint32_t segment, int64_t now);
+/* Cuts each index down to little more than its entries need, to make room for a last few. */
+void store_trim_indexes(struct store *store, int64_t now);
 uint32_t store_segment_count(const struct store *store);
 enum policy store_policy(const struct store *store);
 /* Splits one segment or merges two, if the store has outgrown their number or shrunk well below

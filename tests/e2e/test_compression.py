@@ -3,6 +3,7 @@
 test_differential.py and test_histories.py also run with every value compressed.
 """
 import concurrent.futures
+import itertools
 import re
 import socket
 
@@ -14,7 +15,7 @@ from origin import Origin, Reply
 
 USERS, PAGES, MIXED = Values(user), Values(page), Values(user, page)
 SMALL = ("-m", 8, "-t", 2, *ON)
-HALF_FULL, NEARLY_FULL = range(5500), range(7000)  # of these values, at -m 8
+HALF_FULL, NEARLY_FULL = range(5500), range(8500)  # of these values, at -m 8
 LARGE = 1_000_000
 
 
@@ -287,11 +288,11 @@ def test_reloads_turn_it_on_and_off_and_move_compressed_entries_between_stores(l
 def test_compressing_older_entries_keeps_their_order_of_eviction(larder):
     server = larder(*SMALL, "--policy", "lru", "--min-age", 0, "--segments", 1)
     client = fill_until_compressing(server)
-    filler = iter(range(10**6))
+    filler = itertools.count()
     while client.stats()["evictions"] < 3000:
         Values(noise, count=100).write(client, f"r{next(filler)}-", range(100))
     assert USERS.count_held(client, "k", range(2000)) == 0
-    assert USERS.count_held(client, "k", range(5000, 7000)) == 2000
+    assert USERS.count_held(client, "k", range(5500, 8500)) == 3000
 
 
 def test_sizing_counts_values_at_the_size_that_they_take(larder):
@@ -306,19 +307,29 @@ def test_sizing_counts_values_at_the_size_that_they_take(larder):
     assert float(client.stats("sizing")["hit_rate_at_0.5x"]) > 0.95
 
 
-@pytest.mark.parametrize("setting", ["zstd", "none"])
-def test_a_full_compressed_cache_is_restored_whole(larder, tmp_path, setting):
+def test_a_compressed_cache_is_restored_whole_with_the_setting_on_or_off(larder, tmp_path):
     flags = ("-m", 8, "-t", 2, "-e", tmp_path / "snapshot")
     server = larder(*flags, *ON)
-    client = fill_until_compressing(server, MIXED)
-    keys = range(100_000)
-    MIXED.write(client, "k", keys)
-    assert client.stats()["evictions"]
+    keys = range(40_000)  # over three times the memory, if plain
+    MIXED.write(fill_until_compressing(server, MIXED), "k", keys)
+    for setting in ("zstd", "none"):
+        server.stop()
+        server = larder(*flags, "--compression", setting)
+        assert MIXED.count_held(server.connect(), "k", keys) == len(keys)
+        assert server.stats()["trainings"] == 0
+
+
+def test_a_cache_that_was_full_to_the_brim_fits_again(larder, tmp_path):
+    """The store's limit differs by a few pages from start to start, with what is resident."""
+    flags = ("-m", 8, "-t", 2, "-e", tmp_path / "snapshot", *ON)
+    server = larder(*flags)
+    client, batches = fill_until_compressing(server, MIXED), itertools.count()
+    while client.stats()["store_bytes"] < 0.999 * client.stats("caches")["default:limit_maxbytes"] \
+            or client.stats()["buffer_bytes"] > 2**20:
+        MIXED.write(client, f"{next(batches)}-", range(5000))
     server.stop()
     saved = int(re.search(r"saved (\d+) entries", server.log())[1])
-    restored = larder(*flags, "--compression", setting)
-    let_upkeep_run(restored)
-    assert MIXED.count_held(restored.connect(), "k", keys) == saved > 30_000
+    assert larder(*flags).stats()["curr_items"] > 0.99 * saved > 50_000
 
 
 def test_damage_anywhere_in_a_snapshot_gives_no_value(larder, tmp_path):
