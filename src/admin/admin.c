@@ -102,7 +102,8 @@ static void on_request(struct evhttp_request *request, void *argument) {
     }
 }
 
-/* The connection is still waiting, so trying again at once would spin. The tick resumes. */
+/* The connection is still waiting, so trying again at once would spin. Accepting stops until the
+ * next tick. */
 static void on_accept_error(struct evconnlistener *listener, UNUSED void *argument) {
     static struct log_limit limit;
     log_limited(&limit, "the admin port cannot accept a connection: %s", strerror(errno));
@@ -145,7 +146,8 @@ static bool set_up(struct admin *admin, struct error *error) {
     if (!admin->http || !admin->tick || event_add(admin->tick, &interval) != 0 ||
         !page_policy(admin->policy))
         return error_set(error, "out of memory");
-    evhttp_set_allowed_methods(admin->http, UINT16_MAX); /* so that on_request can say why not */
+    /* Every method is let through, so that on_request can explain a refusal. */
+    evhttp_set_allowed_methods(admin->http, UINT16_MAX);
     evhttp_set_max_headers_size(admin->http, HTTP_REQUEST_MAX);
     evhttp_set_max_body_size(admin->http, HTTP_REQUEST_MAX);
     evhttp_set_bevcb(admin->http, http_limits_admit, &admin->limits);

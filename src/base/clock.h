@@ -16,7 +16,8 @@ int64_t clock_wall(void);
 /* Moves clock_now and clock_wall forward, for tests. */
 void clock_advance(int64_t milliseconds);
 
-/* The moment `duration` after `now`. One too far off to hold becomes the last that fits. */
+/* The moment `duration` after `now`. If that is too far off to store, the last moment before
+ * CLOCK_NEVER. */
 static inline int64_t clock_after(int64_t now, int64_t duration) {
     return duration >= CLOCK_NEVER - 1 - now ? CLOCK_NEVER - 1 : now + duration;
 }

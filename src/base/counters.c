@@ -19,7 +19,8 @@ void counters_destroy(struct counters *counters) {
     free((void *)counters->values);
 }
 
-/* Rows are read one after another, so a gauge can seem to be below zero. */
+/* A gauge may go up in one row and down in another. The rows are not read at the same instant, so
+ * their sum can be below zero for a moment. */
 static uint64_t not_negative(uint64_t sum) {
     return sum > INT64_MAX ? 0 : sum;
 }

@@ -5,7 +5,7 @@
 
 struct library_function {
     const char *name;
-    void *pointer; /* to the function pointer to set */
+    void *pointer; /* the address of the function pointer to set */
 };
 
 /* The library stays loaded. One thread only. */

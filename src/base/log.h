@@ -13,7 +13,7 @@ void log_set_verbosity(unsigned verbosity);
 unsigned log_verbosity(void);
 void log_line(enum log_level level, const char *format, ...) PRINTF_LIKE(2, 3);
 
-/* Lets one line a second through and says how many it held back. Starts zeroed. */
+/* Limits a message to one line a second; each line says how many were held back. Starts zeroed. */
 struct log_limit {
     _Atomic int64_t next_at;
     _Atomic uint64_t held_back;

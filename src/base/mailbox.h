@@ -5,7 +5,8 @@
 
 #include "base/common.h"
 
-/* Part of whatever it is about, and free for reuse once it is delivered. */
+/* The sender embeds this in the object that the message is about. It may be posted again once it
+ * has been delivered. */
 struct message {
     struct message *next;
     void (*deliver)(struct message *message);

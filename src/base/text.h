@@ -25,7 +25,8 @@ static inline bool text_is(struct text text, const char *string) {
     return text_equal(text, text_of(string));
 }
 
-/* Orders by bytes, as memcmp does, and a prefix before what it begins. */
+/* Orders by bytes, as memcmp does. If one text is the start of the other, the shorter comes
+ * first. */
 static inline int text_compare(struct text a, struct text b) {
     int order = memcmp(a.data, b.data, min_u64(a.length, b.length));
     return order ? order : (a.length > b.length) - (a.length < b.length);

@@ -15,10 +15,11 @@ static void record_size(struct executor *executor, uint64_t hash, const struct r
     bool succeeded = result->status == STATUS_OK;
     /* As in hit_rate, a read that touches is no read. */
     bool reads = request->operation == OP_GET && !(request->options & WITH_TOUCH);
-    enum sizing_event event = request->operation == OP_DELETE ? SIZING_DELETE
-                              : !reads                        ? SIZING_WRITE
-                              : succeeded                     ? SIZING_HIT
-                                                              : SIZING_MISS;
+    enum sizing_event event = SIZING_WRITE;
+    if (request->operation == OP_DELETE)
+        event = SIZING_DELETE;
+    else if (reads)
+        event = succeeded ? SIZING_HIT : SIZING_MISS;
     if (succeeded || event != SIZING_WRITE)
         sizing_record(&executor->engine->monitor.sizing, hash, event,
                       request->key.length + result->value.length, result->deadline, executor->now);

@@ -77,7 +77,11 @@ static const char *dump_class(struct session *session, struct text words) {
         return "CLIENT_ERROR bad command line format";
     if (class_number >= SLAB_CLASSES)
         return "CLIENT_ERROR Illegal slab id";
-    dump_begin(session, DUMP_CACHE, class_number != 1 ? 0 : limit ? limit : UINT64_MAX);
+    /* Every entry is in class 1, and a limit of 0 asks for all of them. */
+    uint64_t most = 0;
+    if (class_number == 1)
+        most = limit ? limit : UINT64_MAX;
+    dump_begin(session, DUMP_CACHE, most);
     return NULL;
 }
 

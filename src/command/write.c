@@ -11,10 +11,14 @@ static void count_store(const struct cache *cache, const struct request *request
         return;
     }
     cache_count(cache, COUNT_CMD_SET);
-    if (request->mode == MODE_CAS && status != STATUS_UPSTREAM_FAILED)
-        cache_count(cache, status == STATUS_OK       ? COUNT_CAS_HITS
-                           : status == STATUS_EXISTS ? COUNT_CAS_BADVAL
-                                                     : COUNT_CAS_MISSES);
+    if (request->mode != MODE_CAS || status == STATUS_UPSTREAM_FAILED)
+        return;
+    if (status == STATUS_OK)
+        cache_count(cache, COUNT_CAS_HITS);
+    else if (status == STATUS_EXISTS)
+        cache_count(cache, COUNT_CAS_BADVAL);
+    else
+        cache_count(cache, COUNT_CAS_MISSES);
 }
 
 static void count(const struct cache *cache, const struct request *request,

@@ -166,7 +166,8 @@ enum config_action {
  * its arguments nor any global, and may be called again to reload. */
 struct config *config_load(int argc, char *const *argv, char *const *environment,
                            enum config_action *action, struct error *error);
-/* config_load and config_keep_fixed in one, which is still right after a change of directory. */
+/* Calls config_load and then config_keep_fixed. Relative paths start where they did for `running`,
+ * even if the process has changed its directory since. */
 struct config *config_reload(const struct config *running, int argc, char *const *argv,
                              char *const *environment, struct error *error);
 /* Loads `contents` as if it were the file /larder.conf, with no flags. */
@@ -195,8 +196,9 @@ bool config_cache_equal(const struct cache_config *a, const struct cache_config 
  * can change, and adds a notice for each that differed. */
 bool config_keep_fixed(struct config *fresh, const struct config *running, struct error *error);
 
-/* The memory that no cache may own, so that two of the largest values can be in flight. Those of
- * the usual size fit in what resident memory may exceed the limit by. */
+/* The memory that must be left outside the caches' own shares, so that two of the largest values
+ * can be in flight. The first MiB of each is not counted: it fits in the 16 MiB by which resident
+ * memory may exceed the limit. */
 static inline int64_t config_room_for_values(const struct config *config) {
     return 2 * ((int64_t)config->max_item_size - (int64_t)MIB);
 }

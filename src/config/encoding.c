@@ -5,8 +5,17 @@
 
 #include "config/scan.h"
 
-/* A file starts with a byte-order mark or an ASCII character, so its zeros give the width away.
- * In a pattern, "a" is any byte but zero. */
+/* In a pattern, "0" is a zero byte, "a" is any other byte, and the rest stand for themselves. */
+static bool byte_matches(char byte, char pattern) {
+    if (pattern == '0')
+        return byte == 0;
+    if (pattern == 'a')
+        return byte != 0;
+    return byte == pattern;
+}
+
+/* Names the encoding if it is UTF-16 or UTF-32. A file starts with a byte-order mark or with an
+ * ASCII character, whose zero bytes show how wide a character is. */
 static const char *wide_encoding(struct text bytes) {
     static const struct {
         const char *pattern, *name;
@@ -18,9 +27,7 @@ static const char *wide_encoding(struct text bytes) {
     for (size_t i = 0; i < COUNT_OF(starts); i++) {
         const char *pattern = starts[i].pattern;
         size_t at = 0;
-        while (pattern[at] && at < bytes.length &&
-               (pattern[at] == 'a' ? bytes.data[at] != 0
-                                   : bytes.data[at] == (pattern[at] == '0' ? 0 : pattern[at])))
+        while (pattern[at] && at < bytes.length && byte_matches(bytes.data[at], pattern[at]))
             at++;
         if (!pattern[at])
             return starts[i].name;

@@ -42,7 +42,8 @@ static enum mark judge_in_sql(char mark, struct text after) {
     return MARK_COMMENT;
 }
 
-/* "#1" and "; q=0.9" could well be part of a header. */
+/* Judges a ";" or "#" in a header by the text after it. "#1" and "; q=0.9" could be a comment or
+ * part of the value, so they are ambiguous. */
 static enum mark judge_in_header(struct text after) {
     if (after.length > 0 && !scan_is_one_of(after.data[0], " \t"))
         return MARK_AMBIGUOUS;
@@ -111,7 +112,8 @@ static bool expand(struct reading *reading, const struct option_spec *option, st
     return ftell(out) <= EXPANDED_MAX || reading_fail(reading, option, "is longer than 1m");
 }
 
-/* Copies up to the closing quote, if there is to be one. A doubled quote stands for itself. */
+/* Copies the value, which ends at its closing quote if it is quoted. A doubled quote stands for
+ * one. */
 static bool copy_value(struct reading *reading, const struct option_spec *option, struct text rest,
                        const char *quote, FILE *out) {
     while (rest.length > 0) {

@@ -5,7 +5,7 @@
 
 struct host_memory {
     uint64_t total;
-    uint64_t available; /* file cache counts, as the kernel can reclaim it */
+    uint64_t available; /* includes the file cache, which the kernel can reclaim */
 };
 
 /* `root` goes in front of /proc and /sys; it is "" outside tests. Returns false if no limit could

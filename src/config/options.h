@@ -26,7 +26,8 @@ enum option_type {
 };
 
 enum option_trait {
-    TRAIT_RELOADS = 1,      /* a [server] setting that needs no restart; no cache setting does */
+    /* A [server] setting that a reload changes; every cache setting reloads without this. */
+    TRAIT_RELOADS = 1,
     TRAIT_EXTENDED = 2,     /* memcached has it as -o NAME */
     TRAIT_LOADER = 4,       /* needs an upstream */
     TRAIT_STORE = 8,        /* gives a cache a store of its own */
@@ -46,14 +47,14 @@ struct option_spec {
     const char *initial; /* the default, as the file would spell it */
     int64_t min, max;    /* of the value, or of the length of a text */
     const char *choices; /* separated by spaces; the first stands for `min` */
-    /* What a bare number counts in a flag, where that is not the field's own unit. Elsewhere such
-     * a number is ambiguous, and refused. */
+    /* The unit of a bare number in a flag, such as MIB for `-m 64`, or 0 if it is the field's own
+     * unit. In a variable or the file such a number would be ambiguous, and is refused. */
     int64_t flag_unit;
     unsigned traits;
     char letter;           /* memcached's short flag */
     const char *long_flag; /* memcached's long flag, where that is not `name` */
-    const char *implies;   /* the value that those two stand for, if they take none */
-    const char *stat;      /* the name in `stats settings`, where that is not `name` */
+    const char *implies; /* the value that `letter` and `long_flag` set, if they take no argument */
+    const char *stat;    /* the name in `stats settings`, where that is not `name` */
 };
 
 extern const struct option_spec option_table[];

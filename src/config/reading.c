@@ -120,7 +120,8 @@ bool reading_open_cache(struct reading *reading, struct text name) {
 }
 
 bool reading_begin(struct reading *reading, const char *directory) {
-    struct config *config = reading->config = calloc(1, sizeof *config);
+    struct config *config = calloc(1, sizeof *config);
+    reading->config = config;
     if (!config)
         return reading_out_of_memory(reading);
     config->references = 1;

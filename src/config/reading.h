@@ -39,7 +39,7 @@ struct reading {
     struct string_list tuning; /* names of memcached options that have no effect */
 };
 
-/* `directory` is NULL for the current one. Whatever this returns, reading_end follows. */
+/* `directory` is NULL for the current one. Call reading_end afterwards, even if this fails. */
 bool reading_begin(struct reading *reading, const char *directory);
 /* Returns the config if all went well, and otherwise frees it. */
 struct config *reading_end(struct reading *reading, bool succeeded);
@@ -54,7 +54,8 @@ struct origin *reading_origin(struct reading *reading, const struct option_spec 
 /* NULL if it is not set. */
 const char *reading_variable(const struct reading *reading, struct text name);
 
-/* The cause follows the file and line, if any, and the name of the setting, if not NULL. */
+/* Sets the error to the file and line if there is one, then the setting's name unless that is NULL,
+ * then the cause. */
 bool reading_fail(struct reading *reading, const struct option_spec *option, const char *format,
                   ...) PRINTF_LIKE(3, 4);
 /* "unknown KIND", with the name if that cannot be a secret, and the suggestion if there is one. */

@@ -1,4 +1,4 @@
-/* What holds between settings, and the defaults that follow from others. */
+/* The rules that involve several settings, and the defaults that depend on other settings. */
 #include <stdlib.h>
 
 #include "base/tags.h"

@@ -119,11 +119,14 @@ static bool parse_amount(const struct option_spec *option, struct text text, boo
                                         : "is not a size, such as 512k, 64m or 1.5g");
     if (*number <= 0 || (!is_time && !option->flag_unit))
         return true;
-    if (!in_flag || !option->flag_unit)
-        return error_set(cause, "needs a unit: add %s",
-                         is_time                    ? "s for seconds, as in 30s, or ms, m, h or d"
-                         : option->flag_unit == KIB ? "k for kilobytes, as in 16k"
-                                                    : "m for megabytes, as in 64m, or k or g");
+    if (!in_flag || !option->flag_unit) {
+        const char *advice = "m for megabytes, as in 64m, or k or g";
+        if (is_time)
+            advice = "s for seconds, as in 30s, or ms, m, h or d";
+        else if (option->flag_unit == KIB)
+            advice = "k for kilobytes, as in 16k";
+        return error_set(cause, "needs a unit: add %s", advice);
+    }
     *number = decimal_times((struct decimal){*number, 1}, option->flag_unit);
     return true;
 }

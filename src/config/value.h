@@ -9,7 +9,8 @@ struct quantity {
     uint32_t share; /* in parts of SHARE_WHOLE; 0 unless a percentage was given */
 };
 
-/* For the numeric types. The cause reads on from the value, as in "is out of range". */
+/* For the numeric types. The cause is worded to follow the value in a message, as in "is out of
+ * range". */
 bool value_parse(const struct option_spec *option, struct text text, bool in_flag,
                  struct quantity *quantity, struct error *cause);
 /* A number as the file would spell it. */

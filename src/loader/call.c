@@ -294,7 +294,8 @@ static void give_up(struct call *call, const char *cause) {
     pthread_mutex_unlock(&source->lock);
     if (!call->cause)
         call->cause = cause;
-    /* A grant on its way points to the call, which must wait for it. */
+    /* A message that grants this call its turn is on its way, and points to the call. The call must
+     * therefore stay until that arrives. */
     if (granted)
         return;
     if (call->state == CALL_SENT) {

@@ -53,9 +53,12 @@ static void on_landed(struct message *message) {
 static void count_outcome(const struct flight *flight, enum upstream_status status) {
     const struct cache *cache = flight->call.source->cache;
     cache_count_load_time(cache, clock_microseconds() - flight->started_us);
-    cache_count(cache, status >= UPSTREAM_REFUSED     ? COUNT_LOAD_FAILURE
-                       : status == UPSTREAM_NOT_FOUND ? COUNT_LOAD_NOT_FOUND
-                                                      : COUNT_LOAD_SUCCESS);
+    if (status >= UPSTREAM_REFUSED)
+        cache_count(cache, COUNT_LOAD_FAILURE);
+    else if (status == UPSTREAM_NOT_FOUND)
+        cache_count(cache, COUNT_LOAD_NOT_FOUND);
+    else
+        cache_count(cache, COUNT_LOAD_SUCCESS);
 }
 
 /* Returns whether the reply has a value that is to be stored compressed. */
@@ -194,7 +197,8 @@ static void on_load_wait(UNUSED evutil_socket_t descriptor, UNUSED short what, v
         free_waiter(waiter);
 }
 
-/* Without a load_wait of its own a waiter needs no timer, as the flight's ends sooner. */
+/* Starts the waiter's timer. It needs none unless load_wait is below load_timeout, because the
+ * flight's own timer then answers it in time. */
 static bool arm(struct waiter *waiter, const struct cache_config *settings) {
     if (settings->load_wait >= settings->load_timeout)
         return true;
@@ -284,7 +288,8 @@ void loader_refresh(struct loader_worker *worker, struct cache *cache, const str
             flight = create(worker->loader->catalog, stamp, stripe, cache->source, probe,
                             found ? &transaction.old : NULL, now);
         if (flight && found && cache->config->refresh_after_write) {
-            /* Keeps the readers of a hot key off the stripe's lock while the flight lasts. */
+            /* Mark the entry as not due for a refresh while this one runs. Otherwise each reader of
+             * a hot key would take the stripe's lock to find that out. */
             struct entry entry = transaction.old;
             entry.retry_at = clock_after(now, cache->config->load_timeout);
             store_put(&transaction, &entry, PUT_AMEND);

@@ -9,7 +9,8 @@ enum { STRIPES = 1024 };
 struct stripe {
     pthread_mutex_t lock;
     struct list flights;
-    struct list tickets; /* write-throughs in order of arrival; a key's first has the turn */
+    /* Write-throughs in order of arrival. Of those for one key, only the first may be sent. */
+    struct list tickets;
     struct failing_keys failing;
 };
 

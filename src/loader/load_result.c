@@ -115,16 +115,16 @@ static void store_value(struct key_update *update, struct flight *flight,
     /* The location that a 304 confirms may be out of date, and only the store knows the new one. */
     if (entry->value.on_flash)
         current = current && unchanged && take_stored_value(entry, &transaction->old);
-    /* A 304 brings nothing back: delete_prefix may have removed the entry since it was asked for.
-     */
+    /* A 304 may renew only an entry that is still there: delete_prefix may have removed it while
+     * the request was out. */
     bool keepable = current && (transaction->slot || !entry->cas) &&
                     entry->deadline > update->now &&
                     cache_fits(update->config, flight->call.request.key.length, entry->value.length,
                                entry->flags);
-    if (keepable && put_value(update, entry,
-                              !unchanged        ? PUT_LOAD
-                              : flight->awaited ? PUT_ACCESS
-                                                : PUT_AMEND)) {
+    enum put_kind kind = PUT_LOAD;
+    if (unchanged)
+        kind = flight->awaited ? PUT_ACCESS : PUT_AMEND;
+    if (keepable && put_value(update, entry, kind)) {
         if (!unchanged)
             cache_count(update->cache, COUNT_TOTAL_ITEMS);
     } else {

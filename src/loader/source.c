@@ -49,5 +49,7 @@ struct source_status source_status(struct source *source) {
 }
 
 const char *source_breaker_name(enum breaker_state state) {
-    return state == BREAKER_CLOSED ? "closed" : state == BREAKER_OPEN ? "open" : "probing";
+    if (state == BREAKER_CLOSED)
+        return "closed";
+    return state == BREAKER_OPEN ? "open" : "probing";
 }

@@ -30,7 +30,7 @@ struct source {
     struct breaker breaker, write_breaker;
     uint64_t failed_writes[FAILED_WRITES_KEPT]; /* hashes of the write breaker's suspects */
     unsigned next_failed_write;
-    _Atomic int64_t alive_until; /* load_timeout after its last answer */
+    _Atomic int64_t alive_until; /* the time of its last answer, plus load_timeout */
 
     /* Loads that found no room for their values since the last small answer, and the last one's
      * need. */

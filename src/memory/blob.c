@@ -19,7 +19,10 @@ static bool in_heap(const struct blob *blob) {
 }
 
 static void free_data(struct blob *blob) {
-    (in_heap(blob) ? heap_free : free)(blob->data);
+    if (in_heap(blob))
+        heap_free(blob->data);
+    else
+        free(blob->data);
 }
 
 static bool resize_data(struct blob *blob, size_t length) {

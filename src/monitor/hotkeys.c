@@ -84,7 +84,8 @@ static struct slot *slot_for(struct hotkeys *hotkeys, struct text key, uint64_t 
 
 void hotkeys_sample(struct hotkeys *hotkeys, struct hotkeys_sampler *sampler, struct text key,
                     uint64_t hash, int64_t now) {
-    /* A gap that began before a lull says little about the key that ends it. */
+    /* A sample stands for all the reads since the one before. After a quiet period those reads are
+     * old, so it stands only for itself. */
     uint64_t weight = now - sampler->since > PERIOD ? 1 : 1U << sampler->doublings;
     lock_at(hotkeys, now);
     struct slot *slot = slot_for(hotkeys, key, hash);

@@ -11,8 +11,8 @@ struct hotkeys;
 /* One worker's; starts zeroed. */
 struct hotkeys_sampler {
     int32_t countdown;
-    uint32_t doublings; /* of the mean gap between samples */
-    uint32_t samples;   /* since `since` */
+    uint32_t doublings; /* the mean gap between samples is 2 to this power */
+    uint32_t samples;   /* taken after the moment in `since` */
     int64_t since;
     uint64_t random;
 };

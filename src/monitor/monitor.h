@@ -21,7 +21,7 @@ struct monitor {
     struct sizing sizing;
     _Atomic uint64_t *sizes; /* entries in each size class; NULL without track_sizes */
     int64_t started;
-    _Atomic bool crawler_enabled; /* only reported */
+    _Atomic bool crawler_enabled; /* shown in stats, and has no other effect */
 
     /* Set by the server. */
     _Atomic int64_t certificates_loaded_at;

@@ -8,10 +8,11 @@
 
 enum {
     ENTRY_OVERHEAD = 38, /* header, index and sketch */
-    MEMORY_SHARE = 160,  /* of `memory` that the list takes */
+    MEMORY_SHARE = 160,  /* the list takes one part in this many of `memory` */
     NODES_LEAST = 128,
     NODES_MOST = 32768,
-    RECORDS_A_SECOND = 10000, /* above which the share halves, down to BUSY_MASK */
+    /* Above this rate, half as many keys are sampled, until the mask reaches BUSY_MASK. */
+    RECORDS_A_SECOND = 10000,
     BUSY_MASK = 63,
     READS_NEEDED = 200,
     BATCH_MOST = 128,
@@ -254,8 +255,8 @@ bool sizing_estimate(struct sizing *sizing, struct sizing_reads so_far,
     double reads = (double)so_far.hits - (double)list->before.hits + misses;
     double present = list->misses[SIZING_PRESENT];
     for (unsigned zone = 0; zone < SIZING_SIZES && reads > 0; zone++) {
-        /* Scaling up would magnify noise, so what is lost at a smaller size is at most what the
-         * miniature lost. */
+        /* The miniature's change in misses is scaled to the real cache's count. For the smaller
+         * sizes it is never scaled up, which would magnify noise. */
         double scale =
             present > 0 && (zone > SIZING_PRESENT || misses < present) ? misses / present : 1;
         double rate = 1 - (misses + (list->misses[zone] - present) * scale) / reads;

@@ -21,7 +21,7 @@ enum watch_stream {
 };
 
 struct watch {
-    _Atomic unsigned streams; /* that anybody is watching */
+    _Atomic unsigned streams; /* a bit for each stream that has a watcher */
     _Atomic unsigned count;
     _Atomic uint64_t sequence;
     const struct counters *counters; /* the server's */

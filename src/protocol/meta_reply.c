@@ -88,7 +88,9 @@ static char *put_inspection(char *at, const struct request *request, const struc
 static const char *status_code(const struct request *request, enum status status) {
     if (status == STATUS_NOT_FOUND)
         return request->operation == OP_GET ? "EN" : "NF";
-    return status == STATUS_OK ? "HD" : status == STATUS_EXISTS ? "EX" : "NS";
+    if (status == STATUS_OK)
+        return "HD";
+    return status == STATUS_EXISTS ? "EX" : "NS";
 }
 
 static bool sends_value(const struct request *request, const struct result *result) {

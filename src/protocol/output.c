@@ -7,7 +7,7 @@
 #include "memory/allocator.h"
 #include "memory/reserve.h"
 
-/* Copying a value shorter than this is cheaper than sharing its count between cores. */
+/* A shorter value is copied, which is cheaper than changing a reference count that cores share. */
 #define REFERENCE_LEAST (8 * KIB)
 #define HEAP_PART_LEAST (16 * KIB)
 enum { FORMAT_MAX = 1024 };
@@ -49,12 +49,19 @@ static struct part *add_part(struct output *output, size_t room, bool on_heap) {
         arena->top += sizeof *part;
         output->in_arena = true;
         *part = (struct part){.data = arena->top};
-    } else if (!(part = allocate_part(arena && room ? max_u64(room, HEAP_PART_LEAST) : room))) {
-        output->failed = true;
-        return NULL;
+    } else {
+        part = allocate_part(arena && room ? max_u64(room, HEAP_PART_LEAST) : room);
+        if (!part) {
+            output->failed = true;
+            return NULL;
+        }
     }
-    *(output->last ? &output->last->next : &output->first) = part;
-    return output->last = part;
+    if (output->last)
+        output->last->next = part;
+    else
+        output->first = part;
+    output->last = part;
+    return part;
 }
 
 char *output_extend(struct output *output, size_t size) {
@@ -157,7 +164,8 @@ void output_detach(struct output *output) {
             memcpy(copy->data, part->data, part->length);
         if (output->last == part)
             output->last = copy;
-        *link = part = copy;
+        *link = copy;
+        part = copy;
     }
 }
 
@@ -173,7 +181,10 @@ size_t output_gather(const struct output *output, struct iovec *vectors, size_t 
 void output_consume(struct output *output, size_t bytes) {
     for (struct part *part; (part = output->first) && !part->placeholder;) {
         size_t taken = min_u64(bytes, part->length);
-        *(part->blob ? &output->referenced : &output->copied) -= taken;
+        if (part->blob)
+            output->referenced -= taken;
+        else
+            output->copied -= taken;
         output->filled = min_u64(output->filled, output->referenced);
         bytes -= taken;
         part->data += taken;

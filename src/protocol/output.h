@@ -27,10 +27,10 @@ struct output {
     struct part *first, *last;
     struct arena *arena;       /* NULL unless the connection is being served */
     char *limit;               /* up to where the last part can grow; NULL if it cannot */
-    size_t copied, referenced; /* unsent bytes of either kind */
-    size_t filled; /* of the latter, at most this many have taken the place of placeholders */
-    bool in_arena; /* some part may be */
-    bool failed;   /* a reply was lost for want of memory, so the connection must close */
+    size_t copied, referenced; /* unsent bytes in the parts themselves, and in blobs */
+    size_t filled;             /* at most this much of `referenced` is from filled placeholders */
+    bool in_arena;             /* a part may still lie in the arena */
+    bool failed; /* a reply was lost for want of memory, so the connection must close */
 };
 
 char *output_extend(struct output *output, size_t size);

@@ -19,7 +19,9 @@ struct parser {
     uint16_t get_options;
     uint32_t get_line_max; /* the longest line of a get; 0 for PROTOCOL_GET_LINE_DEFAULT */
     uint32_t keys_left;    /* bytes of a get's line that hold keys not yet parsed */
-    uint32_t line_rest; /* the bytes that follow those; before that, bytes searched for a newline */
+    /* The bytes of that line after its keys. Until a line is whole, this is instead how many bytes
+     * have been searched for its newline. */
+    uint32_t line_rest;
     uint32_t skip;
     int64_t get_exptime;
 };
@@ -36,11 +38,11 @@ struct command_help {
 /* For each text or meta command that the parser knows by name. Past the last, `name` is NULL. */
 struct command_help protocol_command_help(size_t index);
 
-/* For a request WITH_BODY_TO_COME: the bytes that end its body, and what to do with them. */
+/* For a request WITH_BODY_TO_COME: how many bytes follow its value to end the body. */
 static inline size_t protocol_trailer_size(const struct request *request) {
     return request->dialect == DIALECT_BINARY ? 0 : 2;
 }
-/* Makes the request OP_INVALID if they are wrong. */
+/* Makes the request OP_INVALID if those closing bytes are wrong. */
 void protocol_check_trailer(struct request *request, const char *trailer);
 void protocol_skip_body(struct parser *parser, const struct request *request);
 

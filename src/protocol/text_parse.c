@@ -40,9 +40,12 @@ static void take_noreply(struct line *line) {
 
 /* Takes the key and the words that must follow it. noreply counts only after those. */
 static bool take_words(struct line *line, struct text *words, size_t count) {
-    struct text last = line->request->key = text_next_word(&line->rest);
-    for (size_t i = 0; i < count; i++)
-        last = words[i] = text_next_word(&line->rest);
+    struct text last = text_next_word(&line->rest);
+    line->request->key = last;
+    for (size_t i = 0; i < count; i++) {
+        last = text_next_word(&line->rest);
+        words[i] = last;
+    }
     if (!last.length)
         return line_refuse(line, BAD_FORMAT);
     take_noreply(line);
@@ -97,7 +100,8 @@ static bool parse_touch(struct line *line) {
            (number_as_lifetime(exptime, &line->request->exptime) || line_refuse(line, BAD_EXPTIME));
 }
 
-/* Looks at one stretch of bytes for each longest key, not at each key. */
+/* Whether no key is longer than KEY_MAX. It jumps to the last space in each KEY_MAX + 1 bytes, so
+ * it does not have to visit every key. */
 static bool keys_fit(struct text keys) {
     while (keys.length > KEY_MAX) {
         const char *space = memrchr(keys.data, ' ', KEY_MAX + 1);
@@ -206,7 +210,8 @@ static void parse_other(struct line *line, size_t line_size) {
     request->key = text_next_word(&line->rest);
     take_noreply(line);
     request->words = line->rest;
-    /* A web page can make a browser send requests here; the rest of one must not be obeyed. */
+    /* A web page can make a browser send an HTTP request to this port. The connection is closed, so
+     * that the request's later lines are not run as commands. */
     if (text_starts_with(last_word(line->rest), text_of("HTTP/1.")) ||
         text_is(last_word(line->rest), "HTTP/2.0"))
         hang_up(line, "");

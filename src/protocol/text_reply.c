@@ -90,7 +90,7 @@ void text_reply(struct output *output, const struct request *request, const stru
         if (result->status == STATUS_OK)
             reply_value(output, request, result);
     } else if (request->options & WITH_QUIET) {
-        /* Not even errors: the client is not reading, and would take them for later replies. */
+        /* noreply silences errors too: the client would take them for replies to later requests. */
     } else if (request->operation == OP_INVALID) {
         output_line(output, request->words.data);
     } else if (request->operation == OP_ARITHMETIC && result->status == STATUS_OK) {

@@ -41,9 +41,11 @@ unsigned address_port(int descriptor, int *family) {
     socklen_t length = sizeof address;
     getsockname(descriptor, &address.any, &length);
     *family = address.any.sa_family;
-    return *family == AF_INET    ? ntohs(address.v4.sin_port)
-           : *family == AF_INET6 ? ntohs(address.v6.sin6_port)
-                                 : 0;
+    if (*family == AF_INET)
+        return ntohs(address.v4.sin_port);
+    if (*family == AF_INET6)
+        return ntohs(address.v6.sin6_port);
+    return 0;
 }
 
 static int bind_and_listen(int descriptor, const struct sockaddr *address, socklen_t length,

@@ -351,8 +351,8 @@ void connection_shed_if_stalled(struct connection *connection, int64_t now) {
     /* If the worker itself has been held up, what the client sent is still to be read. */
     if (!connection->blocked && !list_empty(&connection->in_ready))
         return;
-    /* A socket turns writable only once half of its buffer has drained, which hides a slow reader.
-     */
+    /* A socket turns writable only once half of its buffer has drained, so a slow reader can look
+     * stalled. Try one more write before closing it. */
     if (connection->blocked && !connection->retried) {
         connection->retried = true;
         event_active(connection->write_event, EV_WRITE, 0);

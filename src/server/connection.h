@@ -18,11 +18,11 @@ struct connection {
     struct input input;
     bool readable;
     bool reading;      /* read_event is armed */
-    bool blocked;      /* write_event is */
+    bool blocked;      /* write_event is armed */
     bool reading_body; /* the planned read starts in a large value */
     bool ended;        /* the client will send no more */
     bool broken;
-    bool holding; /* it is among the holders */
+    bool holding; /* it is in its worker's list of `holders` */
     bool retried; /* it seemed stalled, and has been written to once more */
     bool greeted; /* the TLS handshake is over */
     enum binding binding;
@@ -31,8 +31,8 @@ struct connection {
     struct event *write_event;
     struct list in_worker, in_holders;
     struct reserve_claim line_claim; /* for the rest of a long get line */
-    int64_t progress_at;             /* while it is a holder: when it last moved a fair amount */
-    size_t moved;                    /* since then */
+    int64_t progress_at;             /* while `holding`: when it last moved PROGRESS_BYTES */
+    size_t moved;                    /* bytes moved since then */
     int64_t queued_at;               /* when it began to wait for memory; 0 if it is not waiting */
     bool queued_long;                /* for the memory that it holds now */
     struct message arrival;

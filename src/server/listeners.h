@@ -19,7 +19,7 @@ struct listeners {
 bool listeners_check(const struct config *config, struct error *error);
 /* The caller sets the first four fields and initialises `all`. */
 bool listeners_open_tcp(struct listeners *listeners, struct error *error);
-/* Apart, so that the file belongs to the user that larder has become. */
+/* Call this after larder has changed its user, so that the socket's file belongs to that user. */
 bool listeners_open_unix(struct listeners *listeners, struct error *error);
 /* Starts accepting, logs where, and writes the ports to the file MEMCACHED_PORT_FILENAME names. */
 bool listeners_start(struct listeners *listeners, struct error *error);

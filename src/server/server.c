@@ -58,7 +58,7 @@ static void on_tick(UNUSED evutil_socket_t descriptor, UNUSED short what, void *
     /* A cache that is filling loses entries for as long as its dictionaries are not ready. */
     int64_t rest = catalog->compression_upkeep.learner ? LESSON_MILLISECONDS : REVIEW_MILLISECONDS;
     struct timeval delay = clock_timeval(busy ? 0 : rest);
-    /* It has just left libevent's heap of timers, which therefore has room. */
+    /* This cannot fail: the timer has just left libevent's heap, so there is room for it. */
     evtimer_add(server->tick, &delay);
 }
 

@@ -86,7 +86,8 @@ SSL *tls_begin(struct tls *tls, int descriptor, enum tls_mode mode) {
     pthread_mutex_lock(&tls->lock);
     SSL *ssl = SSL_new(tls->context);
     pthread_mutex_unlock(&tls->lock);
-    /* Resuming skips the client's certificate, so a session is good only for its own mode. */
+    /* A resumed session does not check the client's certificate again, so it may be resumed only on
+     * a listener with the same mode. */
     unsigned char scope = (unsigned char)mode;
     if (!ssl || SSL_set_fd(ssl, descriptor) != 1 ||
         SSL_set_session_id_context(ssl, &scope, sizeof scope) != 1) {
@@ -142,7 +143,8 @@ bool tls_transfer(SSL *ssl, struct transfer *transfer, enum direction direction)
             done += (size_t)count;
         else
             problem = SSL_get_error(ssl, count);
-        /* A short record is usually the last; if not, the socket is still readable. */
+        /* A short record is usually the last, so stop here and save a read. If more has arrived,
+         * the socket stays readable and the next pass gets it. */
         if (direction == DIRECTION_IN && count < RECORD_MAX && done && !SSL_pending(ssl))
             break;
     }

@@ -15,7 +15,9 @@ enum {
     STALL_CHECK_MILLISECONDS = 50,
     TICKS_PER_IDLE_CHECK = 4,
     WEAK_CHUNKS_PER_TICK = 16,
-    BODIES_AT_ONCE = 2 * MIB, /* resident memory is not checked while these are read */
+    /* The most bytes of large values that one group reads. Resident memory is not checked
+     * meanwhile. */
+    BODIES_AT_ONCE = 2 * MIB,
     ARENA_RESERVE = 80 * KIB, /* what one connection is likely to need at most */
 };
 
@@ -280,8 +282,8 @@ void workers_stop(struct worker **workers, size_t count) {
         flash_reader_close(workers[i]->executor.flash_reader);
         workers[i]->executor.flash_reader = NULL;
     }
-    /* Their last acts may have posted to each other. With all of them gone, it is safe to deliver
-     * those messages from here. */
+    /* The workers may have posted messages to each other while stopping. Their threads have ended,
+     * so it is safe to deliver those from this one. */
     for (bool delivered = true; delivered;) {
         delivered = false;
         for (size_t i = 0; i < count; i++)

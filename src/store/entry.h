@@ -30,7 +30,9 @@ struct entry {
     uint8_t failures; /* loads and refreshes that failed in a row */
     uint32_t idle;    /* milliseconds it lives after an access */
     uint32_t grace;   /* milliseconds it is kept after expiry, to stand in for a failed load */
-    int64_t cutoff;   /* from expire_after_write; apart from `deadline`, which touch can move */
+    /* The end that expire_after_write sets. It is kept apart from `deadline`, because touch can
+     * move that and must not move this. */
+    int64_t cutoff;
     int64_t written;
     int64_t retry_at; /* no refresh starts before this */
     uint64_t owner;   /* the connection that a weak entry goes with */

@@ -4,7 +4,8 @@ enum { LEAST_DELAY = 1000, LIFETIME_SHARE = 20 };
 
 static int64_t due_for(const struct segment *segment, const struct entry *entry) {
     int64_t end = entry_end(entry);
-    /* A store that cannot evict may be refusing writes for want of this room. */
+    /* A store that cannot evict may be refusing writes until this entry's room is free, so there it
+     * is reclaimed without delay. */
     if (end == CLOCK_NEVER || segment->store->policy == POLICY_NONE)
         return end;
     return clock_after(end, max_i64(LEAST_DELAY, (end - entry->accessed) / LIFETIME_SHARE));

@@ -1,6 +1,6 @@
-/* Reclaims expired items that nobody reads. A read checks the deadline itself, so this may run
- * late, and uses that to search a block less often: by a second or a twentieth of the item's
- * lifetime, whichever is longer. All calls need the segment's lock. */
+/* Reclaims expired items that nobody reads. A read checks the deadline itself, so reclaiming may be
+ * late. It waits a second or a twentieth of the item's lifetime, whichever is longer, so that one
+ * search of a block finds many items. All calls need the segment's lock. */
 #pragma once
 #include "store/segment.h"
 

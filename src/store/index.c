@@ -11,7 +11,7 @@ enum { SMALL_BUCKETS_MOST = PAGE_BUCKETS * 3 / 4 };
 _Static_assert(sizeof(struct index) + sizeof(char *) <= CACHE_LINE, "a small table's header fits");
 
 static struct index *create_small(uint64_t buckets) {
-    /* It fills the allocator's size class. */
+    /* The allocator rounds the size up, so the table takes as many buckets as fit in that. */
     size_t lines = allocator_footprint((buckets + 1) * CACHE_LINE) / CACHE_LINE;
     struct index *index = aligned_alloc(CACHE_LINE, lines * CACHE_LINE);
     if (!index)

@@ -2,8 +2,9 @@
 #include "store/segment_space.h"
 
 enum { SCAN_BUCKETS = STORE_SCAN_MOST / BUCKET_SLOTS, HOT_FREQUENCY = 3 };
-/* A prime above any bucket count, so every bucket is visited once. Keys taken in the order of their
- * hashes would pile up in one corner of a smaller index that they are moved to. */
+/* A scan jumps this many buckets at each step. It is a prime above any bucket count, so every
+ * bucket is visited once. Going through them in order would take keys in the order of their hashes,
+ * and those would pile up in one corner of a smaller index that they are moved to. */
 #define SCAN_STRIDE UINT64_C(2654435761)
 
 static void visit_slot(struct segment *segment, const _Atomic uint32_t *slot, store_visitor *visit,

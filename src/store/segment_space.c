@@ -12,7 +12,8 @@ enum {
 
 uint64_t space_charge(const struct segment *segment) {
     const struct blocks *blocks = &segment->blocks;
-    /* A store that cannot evict sets the cleaner's share aside from the start. */
+    /* A store that cannot evict is charged for the most holes that the cleaner tolerates, whether
+     * or not it has them yet. */
     uint64_t holes =
         segment->store->policy == POLICY_NONE ? blocks->live / CLEANER_TIGHT : blocks->holes;
     return segment_bytes(segment) + blocks->queues[QUEUE_FLUSHED].bytes + holes + blocks->waste +

@@ -10,7 +10,8 @@ static unsigned slot_at(unsigned level, int64_t tick) {
     return level * WHEEL_SLOTS + (unsigned)(tick >> (level * WHEEL_SLOT_BITS)) % WHEEL_SLOTS;
 }
 
-/* A moment beyond the top level is filed there too, and filed again on each turn. */
+/* A moment too far off for the top level goes in that level all the same, and is filed again each
+ * time that its slot comes round. */
 static unsigned slot_for(const struct wheel *wheel, int64_t due) {
     int64_t tick = (due + WHEEL_TICK - 1) / WHEEL_TICK;
     if (tick <= wheel->tick)
@@ -36,8 +37,10 @@ void wheel_cancel(struct wheel *wheel, struct block *table, uint32_t number) {
     if (block->due == CLOCK_NEVER)
         return;
     block->due = CLOCK_NEVER;
-    *(block->timer_previous ? &table[block->timer_previous].timer_next
-                            : &wheel->slots[block->timer_slot]) = block->timer_next;
+    if (block->timer_previous)
+        table[block->timer_previous].timer_next = block->timer_next;
+    else
+        wheel->slots[block->timer_slot] = block->timer_next;
     if (block->timer_next)
         table[block->timer_next].timer_previous = block->timer_previous;
 }
@@ -59,7 +62,8 @@ static void refile(struct wheel *wheel, struct block *table, unsigned slot) {
     }
 }
 
-/* Refiles every slot that has come round, so a leap of any length costs one turn at most. */
+/* Files the blocks of every slot that has come round again. However far the clock has jumped, no
+ * slot is visited twice. */
 static void advance(struct wheel *wheel, struct block *table, int64_t tick) {
     int64_t from = wheel->tick;
     wheel->tick = tick;
