@@ -1,4 +1,4 @@
-"""The flash tier against memcached's extstore, on files of the same size in the temporary folder."""
+"""The flash tier against extstore, on files of the same size in the temporary folder."""
 import contextlib
 import os
 import tempfile
@@ -56,8 +56,9 @@ def settle(server: Server) -> None:
 
 
 def fill_gently(settings: Settings, server: Server, items: Options) -> None:
-    """In steps of 8 MiB with pauses, so that extstore keeps up and drops nothing for haste."""
-    count, step = int(items["keys"]), max(1, 8 * MIB // int(items["size"]))
+    """extstore does not make writers wait, so it gets 8 MiB at a time, and pauses."""
+    count = int(items["keys"])
+    step = max(1, 8 * MIB // int(items["size"])) if server.name == "memcached" else count
     for first in range(0, count, step):
         fill(settings, server, items | {"first": first, "keys": min(step, count - first)})
         wait_until(lambda: server.busy_percent(0.03) < 20, f"{server.name} to write")
@@ -106,16 +107,17 @@ def measure_loss(size: int, settings: Settings, row: Row) -> None:
 
 def measure_hits(size: int, warm: bool, settings: Settings, row: Row) -> None:
     """Single gets of the oldest values, each once in a round, so that none is in memory."""
-    count = 900 * MIB // size
+    count = 400 * MIB // size
     oldest = min(count * 3 // 4, 40_000)
     reads: Options = {"keys": oldest, "count": oldest, "size": size, "sequential": 1,
                       "connections": 16 if size < MIB else 2, "lossy": 1}
-    columns = {name: (name, []) for name in entrants(settings)}
+    columns: dict[str, tuple[str, list[str]]] = {
+        name: (name, []) for name in entrants(settings)}
     if "larder" in columns:
         columns["larder, threads"] = ("larder", ["--io-uring", "no"])
     for _, column in alternate(list(columns), settings.rounds or 1):
         name, flags = columns[column]
-        with folder() as place, start(settings, name, place, 64, 1536, *flags) as server:
+        with folder() as place, start(settings, name, place, 64, 1024, *flags) as server:
             fill_gently(settings, server, {"keys": count, "size": size, "lossy": 1})
             for _ in range(3):
                 if not warm:
@@ -128,20 +130,21 @@ def measure_hits(size: int, warm: bool, settings: Settings, row: Row) -> None:
             generate(settings, server, reads | {"first": count, "keys": 1000, "count": 1000})
             row.record(READS, column, grown(between, stats(server)) / 1000, "miss")
     row.judge_ratio("CPU for each hit", COST)
-    row.judge("CPU for each hit with threads, ratio to memcached", row[COST].ratio("larder, threads"),
-              "at least", 1)
+    row.judge("CPU for each hit with threads, ratio to memcached",
+              row[COST].ratio("larder, threads"), "at least", 1)
     row.judge("reads for each hit", row.find(READS, "hit").median("larder"), "at most", 1)
     row.judge("reads for each miss", row.find(READS, "miss").median("larder"), "exactly", 0)
 
 
-def grown(before: dict[str, int], after: dict[str, int], name: str = "extstore_objects_read") -> int:
+def grown(before: dict[str, int], after: dict[str, int],
+          name: str = "extstore_objects_read") -> int:
     return after[name] - before[name]
 
 
 def measure_writes(size: int, workload: Options, settings: Settings, row: Row) -> None:
     """Keys for four times the file. The second of two runs is counted."""
     items: Options = {"keys": 2048 * MIB // size, "size": size, "lossy": 1}
-    load = items | workload | {"count": 2048 * MIB // size, "connections": 4, "depth": 16}
+    load = items | workload | {"count": 2048 * MIB // size, "depth": 16}
     for _, name in alternate(entrants(settings), settings.rounds or 1):
         with folder() as place, start(settings, name, place, 64, 512) as server:
             generate(settings, server, load | {"seed": 1})
@@ -164,7 +167,8 @@ def measure_stall(settings: Settings, row: Row) -> None:
         port = free_port()
         command = ["env", f"LARDER_TEST_DISK_FILE={place}/disk", program,
                    *flags_for(settings, "larder", Shape(memory=64), port, place),
-                   "--flash-file", f"{place}/flash:256m", "--flash-timeout", "10m", "--io-uring", "no"]
+                   "--flash-file", f"{place}/flash:256m", "--flash-timeout", "10m",
+                   "--io-uring", "no"]
         with launch("larder", command, port, SERVER_CORE) as server:
             with server.connect() as connection:
                 for number in range(2000):
@@ -180,7 +184,7 @@ def measure_stall(settings: Settings, row: Row) -> None:
                     row.record(RATE, state, generate(settings, server, timed).rate / 1000)
                 (place / "disk").write_text("")
                 wait_until(lambda: not stats(server)["flash_reads_pending"], "the reads to end")
-    row.judge("throughput with the disk stalled, ratio", row[RATE].ratio("stalled"), "at least", 0.9)
+    row.judge("throughput while stalled, ratio", row[RATE].ratio("stalled"), "at least", 0.9)
 
 
 SECTION = Section("flash", {
@@ -191,7 +195,7 @@ SECTION = Section("flash", {
     "hit-4k-cold": partial(measure_hits, 4096, False),
     "hit-1m": partial(measure_hits, MIB, True),
     "hit-1m-cold": partial(measure_hits, MIB, False),
-    "writes": partial(measure_writes, 4096, {"sets": 100}),
+    "writes": partial(measure_writes, 4096, {"sets": 100, "connections": 4}),
     "writes-and-reads": partial(measure_writes, 4096, {"workload": "aside"}),
     "stalled": measure_stall,
 })
