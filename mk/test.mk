@@ -19,7 +19,7 @@ test-e2e: test-programs
 		$(PYTHON) -m pytest $(E2E_TESTS) $(PYTEST_ARGS)
 
 SOAK_SECONDS ?= 1800
-soak: $(BUILD)/larder
+soak: $(BUILD)/larder-debug
 	LARDER_TEST_BUILD=$(abspath $(BUILD)) $(PYTHON) tests/e2e/soak.py $(SOAK_SECONDS)
 
 test-planted:

@@ -13,6 +13,7 @@ import time
 
 import pytest
 
+import everything
 from binary import Op, packet
 from harness import BUILD, PATIENCE, Client, wait_until
 from origin import Origin, Reply
@@ -72,6 +73,9 @@ class Writer:
             if self.client.set(key, expand(key, number)) == b"STORED":
                 self.doubtful.remove(number)
                 self.acknowledged[key] = number
+        elif action == "delete_tag":
+            if self.client.ask(b"delete_tag " + key) == b"OK":
+                self.acknowledged[key] = None
         elif self.client.ask(action.encode() + b" " + key) in (b"DELETED", b"NOT_FOUND"):
             self.acknowledged[key] = None
 
@@ -112,6 +116,39 @@ def test_failed_allocations_give_no_wrong_value_and_leave_nothing_behind(larder)
         Round(server, source, 1).run(50)
         server.reload("")
         wait_for_quiet(server)
+
+
+def test_failed_allocations_give_no_wrong_value_with_everything_on(larder, tmp_path):
+    with Source(faulty=False) as source:
+        server = everything.start(larder, tmp_path / "flash", program="larder-faults",
+                                  config=everything.configuration(source))
+        follower = everything.start_follower(larder, tmp_path / "follower-flash", server,
+                                             program="larder-faults")
+        writer, reader, choose = Writer(server), Writer(follower), random.Random(1)
+        reader.doubtful = range(2**62)  # it may lag, but must not give a torn or foreign value
+        for daemon in (server, follower):
+            daemon.process.send_signal(signal.SIGUSR2)
+        for turn in range(1500):
+            key = b"%s%d" % (choose.choice([b"pinned", b"lossy"]), choose.randrange(15))
+            writer.attempt(key, choose.choice(["get"] * 6 + ["set"] * 4 + ["delete", "delete_tag"]))
+            if turn % 3 == 0:
+                reader.attempt(key, "get")
+            if turn % 400 == 0:
+                server.reload(everything.configuration(source, turn % 800))
+        for daemon in (server, follower):
+            daemon.process.send_signal(signal.SIGUSR2)
+        assert writer.outcomes["hit"] > 100 and writer.outcomes["failure"] > 0
+        assert reader.outcomes["hit"] > 0
+        assert "reloaded" in server.reload(everything.configuration(source))
+        assert server.connect().ask("flush_all") == b"OK"
+        wait_until(lambda: not follower.connect().ask("mg absent").startswith(b"SERVER_ERROR"),
+                   "the follower to load again")
+        everything.Round(server, follower, source, 1).run(100)
+        everything.assert_all_were_used(server, follower)
+        for daemon, user in ((server, writer), (follower, reader)):
+            wait_until(lambda: not daemon.stats()["flash_reads_pending"])
+            if user.client:
+                user.client.close()
 
 
 def test_running_out_of_descriptors_pauses_accepting_and_does_not_spin(larder):

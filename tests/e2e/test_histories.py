@@ -3,6 +3,7 @@ import os
 
 import pytest
 
+import everything
 from compressing import ON, force
 from linearizable import Call, first_early_eviction, first_outdated_read, first_violation
 from workload import Round, Source, configuration, expand, state_of
@@ -31,6 +32,16 @@ def test_histories_hold_while_every_value_is_compressed(larder):
             Round(server, source, seed).run(500)
         stats = server.stats()
     assert stats["expansions"] and stats["compression_passes"] > 1 and stats["trainings"] > 1
+
+
+def test_histories_hold_with_everything_on(larder, tmp_path):
+    with Source(faulty=False) as source:
+        server = everything.start(larder, tmp_path / "flash",
+                                  config=everything.configuration(source))
+        follower = everything.start_follower(larder, tmp_path / "follower-flash", server)
+        for seed in range(max(ROUNDS // 3, 1)):
+            everything.Round(server, follower, source, seed).run(500)
+        everything.assert_all_were_used(server, follower)
 
 
 def in_turn(*calls):

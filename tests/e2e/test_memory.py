@@ -10,6 +10,9 @@ import time
 
 import pytest
 
+import everything
+import flash
+from compressing import Values, noise, page, user
 from harness import SANITIZER, Client, wait_until
 from origin import Origin, Reply
 
@@ -153,6 +156,31 @@ def test_values_that_change_size(server):
 def check_peak(server, mebibytes):
     assert server.connect().ask("mn") == b"MN"
     assert SANITIZER or server.memory("VmHWM") <= mebibytes + 16
+
+
+def test_tags_following_compression_and_flash_together(larder, tmp_path, record_property):
+    config = ("[cache tagged]\npattern = tagged{id}\ntags = id-{id}\n"
+              "[cache ballast]\nprefix = ballast\nflash = no\n")
+    server = everything.start(larder, tmp_path / "flash", "-m", 64, flash_size="32m", config=config)
+    follower = everything.start_follower(larder, tmp_path / "follower-flash", server)
+    client, values = server.connect(), Values(user, page, noise)
+    push(server, 5, b"watch invalidations\r\n", seconds=1)
+    flash.write(client, flash.keys("ballast", 3500), 20_000)
+    for first in range(0, 100_000, 20_000):
+        numbers = range(first, first + 20_000)
+        values.write(client, "tagged", numbers)
+        assert values.count_held(follower.connect(), "tagged", [*numbers[-1000:]] * 2)
+        client.send("".join(f"delete_tag id-{number} noreply\r\n" for number in numbers[-500:]))
+        assert values.count_held(client, "tagged", numbers[-500:]) == 0
+    for number in range(40):
+        large = os.urandom(450_000).hex()  # half as long once it is compressed
+        wait_until(lambda: client.set(f"big{number}", large) == b"STORED")
+    for number in range(40):
+        push(server, 1, f"get big{number}\r\n".encode() * 3000, seconds=0.1)
+    check_served(server)
+    everything.assert_all_were_used(server, follower)
+    record_property("peak MiB", server.memory("VmHWM"))
+    check_peak(server, 64)
 
 
 def test_large_bodies_that_arrive_long_after_their_headers(larder):

@@ -105,6 +105,8 @@ on_error = error
 
 class Round:
     """One history, on keys that no other round uses."""
+    configuration = staticmethod(configuration)
+    operations = OPERATIONS
 
     def __init__(self, server, source, seed):
         self.server, self.source, self.seed = server, source, seed
@@ -119,16 +121,23 @@ class Round:
     def record(self, key, start, *call):
         self.calls[key].append(Call(start, time.monotonic_ns(), *call))
 
-    def get(self, client, key):
-        """Returns the state and the CAS value, or None after a failed load."""
+    def read(self, client, key):
+        """Returns the call and the CAS value. Both are None after a failed load."""
         start = time.monotonic_ns()
         words = client.ask(b"mg %s v c" % key).split()
         if words[0] == b"SERVER_ERROR" and self.source.faulty:
             return None, None
         assert words[0] in (b"VA", b"EN"), words
         state = state_of(key, client.read(int(words[1]) + 2)[:-2] if words[0] == b"VA" else None)
-        self.record(key, start, "get", None, state)
-        return state, words[-1][1:]
+        return Call(start, time.monotonic_ns(), "get", None, state), words[-1][1:]
+
+    def get(self, client, key):
+        """Records a read, and returns the state and the CAS value."""
+        call, cas = self.read(client, key)
+        if not call:
+            return None, None
+        self.calls[key].append(call)
+        return call.result, cas
 
     def operate(self, client, cache, key, name, choose):
         seen, cas = self.get(client, key) if name in ("get", "cas") else (None, None)
@@ -188,7 +197,7 @@ class Round:
             if len(unread) > 3:
                 self.read_young(client, *unread.popleft())
             cache, key = choose.choice(self.keys)
-            self.operate(client, cache, key, choose.choice(OPERATIONS[cache]), choose)
+            self.operate(client, cache, key, choose.choice(self.operations[cache]), choose)
 
     def churn(self, client, choose):
         """Makes the stores evict, clean, grow their indexes and expire."""
@@ -207,7 +216,7 @@ class Round:
         for turn in itertools.count(1):
             self.churn(client, choose)
             if turn % 7 == 0:
-                assert "reloaded" in self.server.reload(configuration(self.source, turn % 2))
+                assert "reloaded" in self.server.reload(self.configuration(self.source, turn % 2))
             if turn % 23 == 0 and choose.random() < 0.5:
                 start = time.monotonic_ns()
                 assert client.ask("flush_all") == b"OK"
@@ -217,6 +226,11 @@ class Round:
                         self.record(key, start, "clear", None, None)
             if self.done.wait(0.01):
                 return
+
+    def tidy(self, client):
+        for cache, key in self.keys:
+            if cache == "pinned":
+                client.ask(b"delete " + key)
 
     def run(self, count):
         """Runs `count` operations on each client, checks them, and returns how many calls."""
@@ -230,9 +244,7 @@ class Round:
             list(pool.map(self.run_client, clients[:-1], range(CLIENTS), [count] * CLIENTS))
             self.done.set()
             disturber.result()
-            for cache, key in self.keys:
-                if cache == "pinned":
-                    clients[0].ask(b"delete " + key)
+            self.tidy(clients[0])
         self.source.values.clear()
         for cache, key in self.keys:
             calls = self.calls[key]
