@@ -89,7 +89,8 @@ const struct option_spec option_table[] = {
     {SERVER("tag_prefix", TEXT, tag_prefix,
             "A delete of this prefix and a tag purges that tag, so that any client can. Off "
             "unless set."),
-     .max = KEY_MAX - 1, .traits = TRAIT_RELOADS},    {SERVER("flash_file", PATHS, flash.files,
+     .max = KEY_MAX - 1, .traits = TRAIT_RELOADS},
+    {SERVER("flash_file", PATHS, flash.files,
             "File that values go to when memory is short, as PATH or PATH:SIZE. May repeat. Off"
             " unless set.")},
     {SERVER("flash_size", SIZE, flash.size,
