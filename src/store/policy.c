@@ -1,5 +1,6 @@
 #include "store/policy.h"
 
+#include "store/loops.h"
 #include "store/segment_space.h"
 
 #define WINDOW_NEAR_LRU 0.75F
@@ -244,6 +245,23 @@ static bool evict_by_duel(struct segment *segment, struct budget *budget) {
     return true;
 }
 
+/* Returns false if the traffic is no loop, or no item was found. */
+static bool evict_for_loop(struct segment *segment) {
+    struct pick head;
+    if (LIKELY(!LOAD_RELAXED(&segment->store->shadow.looping)) ||
+        !pick_head(segment, QUEUE_WINDOW, &head))
+        return false;
+    struct pick victim = {.reference = loops_choose_victim(segment, head.reference)};
+    if (!victim.reference)
+        return false;
+    victim.item = segment_item(segment, victim.reference);
+    victim.hash = segment_hash(segment, victim.item);
+    evict(segment, &victim, LEFT_MAIN, REMOVED_SIZE);
+    if (victim.reference != head.reference && !is_young(segment, head.item))
+        move(segment, &head, QUEUE_PROBATION);
+    return true;
+}
+
 static bool is_old(const struct segment *segment, const struct item *item) {
     return min_age_of(segment, item) == AGE_OLD;
 }
@@ -295,7 +313,7 @@ static bool make_room(struct segment *segment, struct budget *budget) {
     if (segment->store->policy == POLICY_TINYLFU)
         drain_protected(segment, budget);
     do {
-        if (evict_by_duel(segment, budget))
+        if (evict_for_loop(segment) || evict_by_duel(segment, budget))
             continue;
         if (leaves_room_to_others(segment) || !evict_victim(segment, budget, REMOVED_SIZE)) {
             space_overdraw(segment);

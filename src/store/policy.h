@@ -5,6 +5,7 @@
  * Items used while on probation become protected. A hit only sets a bit; that bit is consumed,
  * counted and acted on here, when the item reaches the head of its queue. shadow.h sets the
  * window's size, and min_age.h says which items must be passed over, in whichever queue they lie.
+ * While clients go round a loop, loops.h chooses instead of the duel.
  *
  * `lru` uses probation alone, as a CLOCK. `none` never evicts. Calls need the segment's lock. */
 #pragma once
@@ -16,7 +17,8 @@ struct store;
 
 struct policy_state {
     struct sketch sketch;
-    uint64_t capacity; /* the weight held when last full; 0 before that */
+    uint64_t capacity;      /* the weight held when last full; 0 before that */
+    uint64_t loop_evidence; /* see loops.c */
     uint64_t promotions, demotions, rotations;
 };
 

@@ -14,6 +14,7 @@
 #define MISS_STEP 4.0F
 #define OVERSTAY_STEP 2.0F
 #define FLOOR_STEP_LEAST 32.0F /* catches up with LRU before the store has turned over once */
+#define LOOPING_ABOVE 0.97F
 #define DRIFT_STEP 0.02F
 
 enum {
@@ -204,9 +205,21 @@ void shadow_follow_limits(struct store *store) {
     move_window(shadow, 0);
 }
 
+static void look_for_loop(struct shadow *shadow, bool lru_hits) {
+    float share = LOAD_RELAXED(&shadow->beyond_lru);
+    /* Most stores stay here, and write nothing. */
+    if (lru_hits && share < 1.0F / MEAN_OVER)
+        return;
+    share += ((lru_hits ? 0.0F : 1.0F) - share) / MEAN_OVER;
+    STORE_RELAXED(&shadow->beyond_lru, share);
+    if (LOAD_RELAXED(&shadow->looping) != (share > LOOPING_ABOVE))
+        STORE_RELAXED(&shadow->looping, share > LOOPING_ABOVE);
+}
+
 void shadow_note_hit(struct shadow *shadow, uint64_t hash, uint32_t size) {
     float units = shadow_units(shadow, size);
     struct sample before = use(shadow, hash, units, false);
+    look_for_loop(shadow, before.units > 0);
     if (before.units <= 0)
         move_floor(shadow, -step_for(shadow, units, MISS_STEP, FLOOR_STEP_LEAST));
     else if (before.left)
@@ -271,6 +284,7 @@ void shadow_note_miss(struct shadow *shadow, uint64_t hash) {
     if (!find(shadow, hash, &sample) || !sample.left || !lru_holds(shadow, sample))
         return;
     use(shadow, hash, sample.units, true);
+    look_for_loop(shadow, true);
     move_floor(shadow, step_for(shadow, sample.units, MISS_STEP, FLOOR_STEP_LEAST));
 }
 

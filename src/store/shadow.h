@@ -33,11 +33,14 @@ struct shadow {
     _Atomic float units_per_byte, units_per_entry; /* 0 if the policy has no window */
     _Atomic float window_share;                    /* of the store */
     _Atomic float most_units;                      /* of any key sampled so far */
+    _Atomic bool looping; /* nearly all hits are ones that LRU would not have had; see loops.h */
     /* Every write reads the line above, and only sampled keys change those below. */
     _Alignas(CACHE_LINE) _Atomic uint32_t period;
-    _Atomic uint32_t oldest_held;            /* the oldest period whose keys LRU would hold */
-    _Atomic float window_floor;              /* below 0 while the store is well ahead of LRU */
-    _Atomic float mean_reads, mean_units;    /* that recent disagreements stood for */
+    _Atomic uint32_t oldest_held;         /* the oldest period whose keys LRU would hold */
+    _Atomic float window_floor;           /* below 0 while the store is well ahead of LRU */
+    _Atomic float mean_reads, mean_units; /* that recent disagreements stood for */
+    _Atomic float
+        beyond_lru; /* the share of recent hits, here or there, that LRU would not have had */
     _Atomic int32_t weights[SHADOW_PERIODS]; /* of each period's keys */
     _Alignas(CACHE_LINE) _Atomic uint64_t slots[SHADOW_BUCKETS][SHADOW_WAYS];
     _Atomic uint64_t departures[SHADOW_DEPARTURES][2]; /* keys just evicted, by `enum departure` */

@@ -61,6 +61,33 @@ START_TEST(part_of_a_loop_longer_than_the_cache_is_held_where_lru_holds_none) {
 }
 END_TEST
 
+START_TEST(young_writes_earn_hits_in_a_loop_and_an_earlier_loop_makes_way) {
+    configure("[server]\nmax_items = 750\n");
+    for (int loop = 0; loop < 2; loop++) {
+        unsigned hits = 0;
+        for (unsigned i = 0; i < 100 * 1000; i++) {
+            now += 40;
+            hits += demand_key(loop ? "second" : "first", i % 1000, 10) && i >= 90 * 1000;
+        }
+        /* Holding one part of the loop for good, beside the young fifth, would give 6,000. */
+        ck_assert_uint_ge(hits, 6700);
+    }
+}
+END_TEST
+
+START_TEST(keys_that_return_rarely_are_not_given_up_for_a_scan_as_if_it_were_a_loop) {
+    configure("[server]\nmax_items = 1000\n");
+    unsigned hits = 0;
+    for (unsigned i = 0; i < 30 * 500; i++) {
+        now += 40;
+        hits += demand_key("kept", i % 500, 10) && i >= 20 * 500;
+        for (unsigned once = 0; once < 3; once++)
+            demand_key("scanned", 3 * i + once, 10);
+    }
+    ck_assert_uint_ge(hits, 4500);
+}
+END_TEST
+
 START_TEST(the_window_grows_when_only_recent_keys_return) {
     configure("[server]\nmax_items = 1000\n");
     unsigned hits = 0;
@@ -256,6 +283,8 @@ void suite_fill(TCase *tests) {
                         3);
     tcase_add_test(tests, the_window_grows_when_only_recent_keys_return);
     tcase_add_loop_test(tests, misses_that_no_write_follows_take_the_window_as_far_as_lru, 0, 2);
+    tcase_add_test(tests, young_writes_earn_hits_in_a_loop_and_an_earlier_loop_makes_way);
+    tcase_add_test(tests, keys_that_return_rarely_are_not_given_up_for_a_scan_as_if_it_were_a_loop);
     tcase_add_test(tests, the_window_shrinks_again_when_a_loop_follows_recent_keys);
     tcase_add_loop_test(tests, misses_of_deleted_or_expired_keys_do_not_grow_the_window, 0, 2);
     tcase_add_test(tests, large_writes_that_nobody_reads_leave_popular_keys_alone);

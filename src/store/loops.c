@@ -1,0 +1,79 @@
+#include "store/loops.h"
+
+enum {
+    BUCKETS_SAMPLED = 2,
+    /* In a loop the keys that miss have been seen before, which those of a scan have not. Each that
+     * has adds one to the evidence, and each that has not takes away several. */
+    EVIDENCE_NEEDED = 64,
+    EVIDENCE_AGAINST = 6,
+    SPREAD_LEAST = 4000, /* milliseconds; access times cannot order a quicker loop */
+    ROUNDS_LEAST = 2,    /* that a key has been seen in, to count as part of the loop */
+    SIMILAR_USES = 3,    /* times; the keys of one loop are used about equally often */
+};
+
+/* Items keep no order of use, so these are the extremes of a sample. Young items are left out. */
+struct sample {
+    uint32_t earliest, latest;
+};
+
+static int64_t last_use(const struct segment *segment, uint32_t reference) {
+    return usage_moment(LOAD_RELAXED(&segment_item(segment, reference)->usage), segment->now);
+}
+
+static unsigned uses_of(const struct segment *segment, uint32_t reference) {
+    uint64_t hash = segment_hash(segment, segment_item(segment, reference));
+    return sketch_frequency(&segment->policy.sketch, hash);
+}
+
+static bool may_evict(const struct segment *segment, uint32_t reference) {
+    return reference && reference != segment->fresh &&
+           min_age_of(segment, segment_item(segment, reference)) != AGE_YOUNG;
+}
+
+static struct sample take_sample(const struct segment *segment) {
+    const struct index *index = LOAD_RELAXED(&segment->index);
+    struct sample sample = {NO_ITEM, NO_ITEM};
+    uint64_t random = segment->next_cas;
+    for (unsigned i = 0; i < BUCKETS_SAMPLED; i++) {
+        const struct bucket *bucket = index_bucket(index, index_home(index, random_next(&random)));
+        for (unsigned slot = 0; slot < BUCKET_SLOTS; slot++) {
+            uint32_t reference = LOAD_RELAXED(&bucket->references[slot]);
+            if (!may_evict(segment, reference))
+                continue;
+            int64_t used = last_use(segment, reference);
+            if (!sample.earliest || used < last_use(segment, sample.earliest))
+                sample.earliest = reference;
+            if (!sample.latest || used > last_use(segment, sample.latest))
+                sample.latest = reference;
+        }
+    }
+    return sample;
+}
+
+/* Returns whether there is enough. */
+static bool weigh_evidence(struct policy_state *policy, unsigned rounds) {
+    if (rounds < ROUNDS_LEAST)
+        policy->loop_evidence -= min_u64(policy->loop_evidence, EVIDENCE_AGAINST);
+    else if (policy->loop_evidence < 2 * EVIDENCE_NEEDED)
+        policy->loop_evidence++;
+    return policy->loop_evidence >= EVIDENCE_NEEDED;
+}
+
+uint32_t loops_choose_victim(struct segment *segment, uint32_t head) {
+    unsigned rounds = uses_of(segment, head);
+    if (!weigh_evidence(&segment->policy, rounds) || !segment->store->settings.min_age)
+        return NO_ITEM;
+    struct sample sample = take_sample(segment);
+    bool head_may_go = may_evict(segment, head);
+    if (!sample.latest ||
+        last_use(segment, sample.latest) - last_use(segment, sample.earliest) < SPREAD_LEAST)
+        return NO_ITEM;
+    /* What is left from before the loop goes first. */
+    if (SIMILAR_USES * uses_of(segment, sample.earliest) < rounds)
+        return sample.earliest;
+    bool is_in_loop = uses_of(segment, sample.latest) <= SIMILAR_USES * rounds;
+    bool used_later = last_use(segment, sample.latest) > last_use(segment, head);
+    if (is_in_loop && (used_later || !head_may_go))
+        return sample.latest;
+    return head_may_go ? head : NO_ITEM;
+}
