@@ -288,6 +288,13 @@ static void run_job(struct session *session) {
     }
 }
 
+/* A request that was granted memory may have to wait for the session's loads before it can run.
+ * Those may need that memory, so the request gives it up, and queues again later. */
+static void give_up_idle_grant(struct session *session) {
+    if (session->load_count && !session->job && !reserve_is_waiting(&session->claim))
+        session_end_claim(session);
+}
+
 size_t pipeline_get_line_max(const struct session *session) {
     size_t share = LOAD_RELAXED(&session->engine->catalog->limits.memory) / GET_LINE_SHARE;
     size_t possible = min_u64(reserve_largest_claim(), GIB);
@@ -295,6 +302,9 @@ size_t pipeline_get_line_max(const struct session *session) {
 }
 
 size_t pipeline_run(struct session *session, struct text input, struct arena *arena) {
+    /* A session that is closing still owes the replies to its earlier reads. */
+    if (UNLIKELY(session->postponed_count))
+        waiting_reads_resume(session);
     if (session->state == SESSION_CLOSING)
         return input.length;
     uint64_t configured = engine_config(session->engine)->requests_per_event;
@@ -302,8 +312,6 @@ size_t pipeline_run(struct session *session, struct text input, struct arena *ar
     size_t taken = 0;
     if (UNLIKELY(input.length > PROTOCOL_GET_LINE_DEFAULT))
         session->parser.get_line_max = (uint32_t)pipeline_get_line_max(session);
-    if (UNLIKELY(session->postponed_count))
-        waiting_reads_resume(session);
     session->state = reserve_is_waiting(&session->claim) ? SESSION_WAITING : SESSION_READING;
     output_begin(&session->output, arena);
     while (session->state == SESSION_READING &&
@@ -326,6 +334,8 @@ size_t pipeline_run(struct session *session, struct text input, struct arena *ar
         }
     }
     output_end(&session->output);
+    if (UNLIKELY(session->claimed))
+        give_up_idle_grant(session);
     if (taken || session->receiving)
         STORE_RELAXED(&session->peer.active_at, session->executor->now);
     if (LIKELY(!session_is_watching(session)))

@@ -127,7 +127,7 @@ static bool take_bulk(struct session *session, const struct value *value, size_t
     *bulk = 0;
     /* The value may have grown since the claim was made. */
     session_end_claim(session);
-    return !session_wait_for_memory(session, value->length);
+    return !session_wait_for_reply_memory(session, value->length);
 }
 
 /* Returns false if nothing was done, because the reply has to wait for memory. */

@@ -47,16 +47,41 @@ static void on_granted(struct reserve_claim *claim) {
     session->wake(session);
 }
 
-bool session_wait_for_memory(struct session *session, size_t length) {
+/* Returns false if waiting would not help. */
+static bool begin_waiting(struct session *session, size_t length) {
     size_t wanted = blob_footprint(length);
     if (wanted > reserve_largest_claim())
         return false;
     /* If the claim covered it, the allocator is what refused. */
     if (session->claimed >= wanted)
         return false;
-    size_t held = session->receiving ? session->receiving->blob->footprint : 0;
     session->claimed = wanted;
-    reserve_wait(&session->claim, wanted, held, on_granted);
     session->state = SESSION_WAITING;
     return true;
+}
+
+static size_t held_by_write(const struct session *session) {
+    if (session->job)
+        return session->job->bulk;
+    return session->receiving ? session->receiving->blob->footprint : 0;
+}
+
+bool session_wait_for_memory(struct session *session, size_t length) {
+    if (!begin_waiting(session, length))
+        return false;
+    reserve_wait(&session->claim, session->claimed, held_by_write(session), on_granted);
+    return true;
+}
+
+bool session_wait_for_reply_memory(struct session *session, size_t length) {
+    if (!begin_waiting(session, length))
+        return false;
+    reserve_wait_for_reply(&session->claim, session->claimed, on_granted);
+    return true;
+}
+
+size_t session_parked_bulk(const struct session *session) {
+    if (reserve_is_waiting(&session->claim))
+        return 0;
+    return held_by_write(session) + (session->job ? session->claim.granted : 0);
 }

@@ -44,6 +44,7 @@ struct job {
     /* When it is done, or the session closes, which is outside an epoch. */
     void (*end)(struct job *job);
     bool endless;
+    size_t bulk; /* what it holds of the reserve until it ends */
     /* If it is set, an endless job gets the input that would be ignored. */
     void (*take_input)(struct job *job, struct session *session, struct text input);
 };
@@ -119,6 +120,11 @@ void session_say(struct session *session, const struct request *request, const c
 /* For a request that found no memory for a value of that length. Returns true if the session now
  * waits, and is to try the request again when woken; false if waiting would not help. */
 bool session_wait_for_memory(struct session *session, size_t length);
+/* The same, for a read that must expand its value. */
+bool session_wait_for_reply_memory(struct session *session, size_t length);
+/* The bulk that a write holds while it waits for loads or for its upstream. It is 0 while the write
+ * queues for memory, as its claim then tells the reserve of that bulk. */
+size_t session_parked_bulk(const struct session *session);
 /* When a request has been carried out or refused. */
 static inline void session_end_claim(struct session *session) {
     if (LIKELY(!session->claimed))

@@ -173,7 +173,10 @@ static size_t bulk_for(const struct pending_read *pending, enum load_status stat
                        const struct entry *entry) {
     bool expands = status == LOAD_FOUND && expansion_needed(pending->request, &entry->value);
     /* A read that cannot be made again cannot wait either. */
-    return expands && !pending->overtaken ? expansion_bulk(&entry->value) : 0;
+    if (!expands || pending->overtaken)
+        return 0;
+    /* A reload may have made the reserve smaller than a value that was stored before. */
+    return min_u64(expansion_bulk(&entry->value), reserve_largest_claim());
 }
 
 static void fill(struct pending_read *pending, struct output *reply, bool failed) {
@@ -236,7 +239,7 @@ static void answer(struct pending_read *pending, enum load_status status,
         reserve_end_claim(&pending->claim);
         postpone(pending, entry->value.length);
         if (is_next_to_send(pending))
-            reserve_wait(&pending->claim, bulk, 0, on_granted);
+            reserve_wait_for_reply(&pending->claim, bulk, on_granted);
         return;
     }
     bool on_flash = status == LOAD_FOUND && flash_get_needed(pending->request, &entry->value);

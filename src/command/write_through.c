@@ -147,6 +147,8 @@ static void send_upstream(struct write_through *write) {
         if (entry->deadline != CLOCK_NEVER)
             request->ttl = max_i64(entry->deadline - write->executor->now, 1);
     }
+    if (write->plan.blob)
+        write->job.bulk += write->plan.blob->footprint;
     write->call.finish = on_upstream_reply;
     call_start(&write->call, &write->executor->loader, write->cache->source,
                (write->give_up_at_us - clock_microseconds() + 999) / 1000);
@@ -266,7 +268,8 @@ void write_through_begin(struct session *session, struct step *step) {
         write_refuse(session, step, STATUS_NO_MEMORY);
         return;
     }
-    write->job = (struct job){.step = advance, .end = end};
+    const struct blob *body = write->request->blob;
+    write->job = (struct job){.step = advance, .end = end, .bulk = body ? body->footprint : 0};
     write->ticket = (struct write_ticket){
         .key = write->request->key, .hash = step->probe.hash, .worker = &session->executor->loader};
     if (!write->request->stamp)

@@ -170,7 +170,7 @@ static void wait_for_memory(struct call *call, size_t bytes) {
     call->state = CALL_AWAITS_MEMORY;
     call->delayed = true;
     evtimer_assign(&call->guess_timer, call->worker->base, on_guess_timer, call);
-    reserve_wait(&call->claim, bytes, 0, on_memory_granted);
+    reserve_wait_for_reply(&call->claim, bytes, on_memory_granted);
 }
 
 /* While memory is short and the values are large, a request sent without a claim would be wasted.

@@ -12,6 +12,7 @@ static _Atomic uint64_t waits;
 static _Alignas(CACHE_LINE) _Atomic size_t charged;
 static _Atomic size_t standing;
 static _Atomic size_t bulk;
+static _Atomic size_t parked; /* of the bulk */
 
 /* The lock guards the queue, the claims in it, and every inbox. */
 static _Alignas(CACHE_LINE) pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
@@ -79,19 +80,22 @@ uint64_t reserve_waits(void) {
     return LOAD_RELAXED(&waits);
 }
 
-/* Adds to the bulk if there is room. `held` is the part of it that queueing requests hold. */
-static bool add_bulk(size_t bytes, size_t held) {
-    size_t room = limit - min_u64(charged, limit);
+/* Whether `bytes` may be added to that `total` of bulk. `exempt` is the part of the total that does
+ * not count against bulk_least. */
+static bool has_room(size_t bytes, size_t total, size_t exempt) {
+    size_t most = limit;
+    size_t room = most - min_u64(charged, most);
+    size_t in_use = total - min_u64(exempt, total);
+    bool alone = in_use == 0 && bytes <= reserve_largest_claim();
+    return total + bytes <= room || in_use + bytes <= bulk_least || alone;
+}
+
+static bool add_bulk(size_t bytes, size_t exempt) {
     size_t before = bulk;
-    for (;;) {
-        size_t in_use = before - min_u64(held, before);
-        bool fits = before + bytes <= room || in_use + bytes <= bulk_least;
-        bool alone = in_use == 0 && bytes <= reserve_largest_claim();
-        if (!fits && !alone)
-            return false;
+    while (has_room(bytes, before, exempt))
         if (atomic_compare_exchange_weak(&bulk, &before, before + bytes))
             return true;
-    }
+    return false;
 }
 
 static void leave_queue(struct reserve_claim *claim) {
@@ -101,21 +105,42 @@ static void leave_queue(struct reserve_claim *claim) {
     claim->wanted = 0;
 }
 
+/* The limit may have fallen since the claim began to wait. */
+static size_t bytes_to_grant(const struct reserve_claim *claim) {
+    return min_u64(claim->wanted, reserve_largest_claim());
+}
+
+/* Returns false if there is no room. */
+static bool grant(struct reserve_claim *claim) {
+    size_t bytes = bytes_to_grant(claim);
+    if (!add_bulk(bytes, held_by_queue + (claim->for_reply ? parked : 0)))
+        return false;
+    leave_queue(claim);
+    claim->granted = bytes;
+    struct reserve_inbox *inbox = claim->inbox;
+    list_append(&inbox->granted, &claim->link);
+    if (!inbox->announced)
+        inbox->announce(inbox);
+    inbox->announced = true;
+    return true;
+}
+
+/* Whether it would have no room even if all other bulk were given back. */
+static bool waits_for_parked(const struct reserve_claim *claim) {
+    return !claim->for_reply &&
+           !has_room(bytes_to_grant(claim), held_by_queue + parked, held_by_queue);
+}
+
 /* With the lock. */
 static void grant_in_order(void) {
-    while (!list_empty(&queue)) {
-        struct reserve_claim *claim = CONTAINER_OF(queue.next, struct reserve_claim, link);
-        /* The limit may have fallen since it began to wait. */
-        size_t bytes = min_u64(claim->wanted, reserve_largest_claim());
-        if (!add_bulk(bytes, held_by_queue))
+    bool only_replies = false;
+    LIST_EACH (node, &queue) {
+        struct reserve_claim *claim = CONTAINER_OF(node, struct reserve_claim, link);
+        if ((only_replies && !claim->for_reply) || grant(claim))
+            continue;
+        if (!waits_for_parked(claim))
             return;
-        leave_queue(claim);
-        claim->granted = bytes;
-        struct reserve_inbox *inbox = claim->inbox;
-        list_append(&inbox->granted, &claim->link);
-        if (!inbox->announced)
-            inbox->announce(inbox);
-        inbox->announced = true;
+        only_replies = true;
     }
 }
 
@@ -195,20 +220,38 @@ void reserve_return_advances(void) {
     wake_waiters();
 }
 
-void reserve_wait(struct reserve_claim *claim, size_t wanted, size_t held,
-                  void (*on_granted)(struct reserve_claim *)) {
-    INVARIANT(own_inbox && wanted);
+static void join_queue(struct reserve_claim *claim, struct reserve_claim terms) {
+    INVARIANT(own_inbox && terms.wanted);
     reserve_end_claim(claim);
     reserve_return_advances();
-    *claim = (struct reserve_claim){
-        .inbox = own_inbox, .wanted = wanted, .held = held, .on_granted = on_granted};
+    *claim = terms;
+    claim->inbox = own_inbox;
     pthread_mutex_lock(&lock);
     list_append(&queue, &claim->link);
-    held_by_queue += held;
+    held_by_queue += claim->held;
     queue_length++;
     waits++;
     grant_in_order();
     pthread_mutex_unlock(&lock);
+}
+
+void reserve_wait(struct reserve_claim *claim, size_t wanted, size_t held,
+                  void (*on_granted)(struct reserve_claim *)) {
+    join_queue(claim,
+               (struct reserve_claim){.wanted = wanted, .held = held, .on_granted = on_granted});
+}
+
+void reserve_wait_for_reply(struct reserve_claim *claim, size_t wanted,
+                            void (*on_granted)(struct reserve_claim *)) {
+    join_queue(claim, (struct reserve_claim){
+                          .wanted = wanted, .for_reply = true, .on_granted = on_granted});
+}
+
+void reserve_park(size_t before, size_t bytes) {
+    if (bytes == before)
+        return;
+    parked += bytes - before;
+    wake_waiters();
 }
 
 void reserve_grant_at_once(struct reserve_claim *claim, size_t bytes) {

@@ -12,8 +12,12 @@
  *     request joins a first-come queue with a *claim*, and is woken when the claim is granted.
  *
  * Charges leave less room for bulk, but never less than `bulk_least`, so they cannot stop a large
- * request. Bulk that the queueing requests themselves hold does not
- * count against that amount either, so they cannot wait for each other for ever.
+ * request. Two more rules keep requests from waiting for each other for ever:
+ *
+ *   - Bulk that the queueing requests themselves hold does not count against `bulk_least`.
+ *   - Input that has arrived may have to wait for values to be loaded or expanded, as a long get
+ *     line does. Its bulk is then *parked*. A claim for such a value does not count parked bulk
+ *     against `bulk_least` either, and goes ahead of any claim that parked bulk keeps waiting.
  *
  * Any thread may call, also under a segment's lock. A claim belongs to one thread. */
 #pragma once
@@ -45,6 +49,7 @@ struct reserve_claim {
     struct list link;
     struct reserve_inbox *inbox; /* NULL unless it is waiting */
     size_t wanted, held;
+    bool for_reply;
     size_t granted; /* bulk that has been set aside for it, and not taken yet */
     void (*on_granted)(struct reserve_claim *claim);
 };
@@ -59,6 +64,11 @@ void reserve_give_back(size_t bytes);
  * `on_granted` is called later, from this thread's reserve_deliver. */
 void reserve_wait(struct reserve_claim *claim, size_t wanted, size_t held,
                   void (*on_granted)(struct reserve_claim *claim));
+/* The same, for a value that is to be loaded or expanded. */
+void reserve_wait_for_reply(struct reserve_claim *claim, size_t wanted,
+                            void (*on_granted)(struct reserve_claim *claim));
+/* Says how much of the caller's bulk is parked, in place of what it said before. */
+void reserve_park(size_t before, size_t bytes);
 /* For a request that may not wait: grants it bulk, whether or not there is room. */
 void reserve_grant_at_once(struct reserve_claim *claim, size_t bytes);
 static inline bool reserve_is_waiting(const struct reserve_claim *claim) {

@@ -90,6 +90,7 @@ bool connection_hand_over(struct worker *worker, const struct peer *peer, SSL *s
 void connection_close(struct connection *connection, const char *reason) {
     int descriptor = connection->session.peer.descriptor;
     log_line(LOG_DEBUG, "connection %d closed: %s", descriptor, reason);
+    reserve_park(connection->parked, 0);
     pipeline_close(&connection->session, reason);
     event_del(&connection->read_event);
     if (connection->write_event)
@@ -217,6 +218,19 @@ struct text connection_take_input(struct connection *connection, const struct tr
     return input_text(&connection->input);
 }
 
+/* A session that is not reading keeps its line and its write's value until its earlier requests
+ * have been answered, and those may need memory themselves. */
+static void park_bulk(struct connection *connection) {
+    size_t parked = 0;
+    if (connection->session.state != SESSION_READING) {
+        parked = session_parked_bulk(&connection->session);
+        if (!reserve_is_waiting(&connection->line_claim))
+            parked += input_bulk(&connection->input) + connection->line_claim.granted;
+    }
+    reserve_park(connection->parked, parked);
+    connection->parked = parked;
+}
+
 void connection_run(struct connection *connection, struct text input, struct arena *arena) {
     size_t taken = pipeline_run(&connection->session, input, arena);
     if (connection->input.length) {
@@ -226,6 +240,8 @@ void connection_run(struct connection *connection, struct text input, struct are
     } else if (taken < input.length) {
         keep_input(connection, (struct text){input.data + taken, input.length - taken});
     }
+    if (UNLIKELY(connection->session.state != SESSION_READING || connection->parked))
+        park_bulk(connection);
     if (UNLIKELY(connection->ended))
         pipeline_end_input(&connection->session);
 }

@@ -26,6 +26,7 @@ struct connection {
     bool retried; /* it seemed stalled, and has been written to once more */
     bool greeted; /* the TLS handshake is over */
     enum binding binding;
+    size_t parked; /* of its bulk, as the reserve has been told */
     struct session session;
 
     struct event *write_event;

@@ -7,6 +7,7 @@ import resource
 
 import pytest
 
+import compressing
 from harness import SANITIZER, wait_until
 from origin import Origin, Reply
 
@@ -80,11 +81,84 @@ def test_long_get_lines_that_together_exceed_the_reserve_are_all_answered(larder
     clients = [server.connect() for _ in range(12)]
     clients[0].set("last", "v")
 
-    def ask(client):
+    def ask(_, client):
         client.send(b"get" + (b" " + b"k" * 249) * 12_000 + b" last\r\n")
         return client.values()
+    assert ask_all(clients, ask) == [{b"last": b"v"}] * len(clients)
+
+
+def ask_all(clients, ask):
     with concurrent.futures.ThreadPoolExecutor(len(clients)) as threads:
-        assert list(threads.map(ask, clients)) == [{b"last": b"v"}] * len(clients)
+        return list(threads.map(ask, range(len(clients)), clients))
+
+
+def test_long_get_lines_that_fill_the_reserve_leave_room_for_their_loads(larder):
+    with Origin() as origin:
+        gate = origin.gate()
+        origin.default = lambda request: Reply(b"l" * 100_000, gate=gate)
+        config = f"[cache a]\nprefix = a\nupstream = {origin.url()}\nload_timeout = 2m\n"
+        server = larder("-m", 16, config=config)
+
+        def ask(number, client):
+            loaded = b"".join(b" a%d-%d" % (number, n) for n in range(20))
+            client.send(b"get" + loaded + (b" " + b"k" * 249) * 8000 + b"\r\n")
+            return len(client.values())
+        with concurrent.futures.ThreadPoolExecutor(1) as thread:
+            counts = thread.submit(ask_all, [server.connect() for _ in range(6)], ask)
+            wait_until(lambda: server.stats()["memory_waits"], "a line to queue")
+            gate.open()
+            assert counts.result() == [20] * 6
+
+
+def test_long_get_lines_that_fill_the_reserve_leave_room_to_expand_their_values(larder):
+    server = compressing.force(larder("-m", 16, *compressing.ON))
+    value = b"compressible " * 50_000
+    assert server.connect().set("value", value) == b"STORED"
+    wait_until(lambda: server.stats()["bytes"] < len(value), "the value to be compressed")
+
+    def ask(_, client):
+        client.send(b"get value" + (b" " + b"k" * 249) * 8000 + b"\r\n")
+        return client.values() == {b"value": value}
+    assert all(ask_all([server.connect() for _ in range(12)], ask))
+
+
+@pytest.fixture
+def writing_through(larder):
+    with Origin() as origin:
+        origin.default = lambda request: (b"l" * 100_000 if request.method == "GET"
+                                          else Reply(status=204))
+        config = "[cache default]\nwrite_through = yes\nmax_loads = 2\nload_timeout = 2m\n"
+        yield larder("-m", 16, "--upstream", origin.url(), config=config), origin
+
+
+def test_appends_that_are_written_through_do_not_wait_for_each_others_values(writing_through):
+    server, _ = writing_through
+    clients = [server.connect() for _ in range(24)]
+    for number, client in enumerate(clients):
+        assert client.set(f"k{number}", "v") == b"STORED"
+        client.send(f"append k{number} 0 0 {LARGE}\r\n")
+    wait_until(lambda: server.stats()["memory_waits"], "an append to queue")
+
+    def finish(_, client):
+        return client.ask(b"a" * LARGE)
+    assert set(ask_all(clients, finish)) <= {b"STORED", b"NOT_STORED"}
+
+
+def test_writes_that_wait_behind_loads_leave_room_for_those_loads(writing_through):
+    server, origin = writing_through
+    gate = origin.gate()
+    readers = [server.connect() for _ in range(2)]
+    for number, reader in enumerate(readers):
+        origin.script(f"/cold{number}", Reply(b"l" * LARGE, gate=gate))
+        reader.send(f"get cold{number}\r\n")
+    gate.wait_for(2)
+    with concurrent.futures.ThreadPoolExecutor(1) as thread:
+        replies = thread.submit(ask_all, [server.connect() for _ in range(12)],
+                                lambda number, client: client.set(f"k{number}", b"w" * LARGE))
+        wait_until(lambda: server.stats()["memory_waits"], "a write to queue")
+        gate.open()
+        assert [len(reader.values()) for reader in readers] == [1, 1]
+        assert replies.result() == [b"STORED"] * 12
 
 
 def test_idle_connections_stop_no_set_or_load_when_a_named_cache_owns_the_memory(larder):
@@ -117,17 +191,18 @@ def slow_then_large(larder):
         assert SANITIZER or server.memory("VmHWM") <= 32
 
 
-def test_a_cold_multiget_larger_than_memory_gets_every_value_in_order(slow_then_large):
+@pytest.mark.parametrize("then", ["", "quit\r\n"])
+def test_a_cold_multiget_larger_than_memory_gets_every_value_in_order(slow_then_large, then):
     server, origin, gate = slow_then_large
     keys = [f"k{number}" for number in range(60)]
     client = server.connect()
-    client.send(f"get slow {' '.join(keys)}\r\n")
+    client.send(f"get slow {' '.join(keys)}\r\n{then}")
     wait_until(lambda: server.stats()["load_success"] == len(keys), "the other loads")
     gate.open()
     expected = [(b"slow", b"v")] + [(key.encode(), f"/{key}".encode().ljust(500_000))
                                     for key in keys]
     assert list(client.values().items()) == expected
-    assert client.stats()["load_success"] <= 2 * len(keys) + 1
+    assert server.stats()["load_success"] <= 2 * len(keys) + 1
 
 
 def test_a_read_that_is_made_again_never_sees_its_own_connections_later_write(slow_then_large):
