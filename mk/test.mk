@@ -29,7 +29,8 @@ test-planted:
 test-fallbacks:
 	$(MAKE) BUILD=build/fallbacks CC=clang MODE= WERROR=1 PORTABLE=1 \
 		WITH_CURL=no WITH_HIREDIS=no WITH_LIBPQ=no WITH_URING=no WITH_ZSTD=no \
-		UNIT_TESTS='build/fallbacks/unit/test_model build/fallbacks/unit/test_eviction' \
+		UNIT_TESTS='$(addprefix build/fallbacks/unit/,test_model test_eviction test_codec)' \
+		PYTEST_ARGS='$(PYTEST_ARGS) -k "not is_compressed"' \
 		E2E_TESTS='tests/e2e/test_differential.py tests/e2e/test_snapshot.py' test
 
 # The core needs no library but xxHash's header, so it can be cross-compiled and emulated.

@@ -55,7 +55,8 @@ def test_metrics_show_what_compression_gains_and_costs(larder):
     wait_until(lambda: server.stats()["dictionaries"] and server.stats()["trainings"])
     samples = dict(re.findall(r'^larder_(\w+){cache="default"} (.*)', fetch(server, "/metrics")[1],
                               re.M))
-    assert float(samples["compression_ratio"]) > 2 and int(samples["compression_saved_bytes"]) > 2900
+    assert float(samples["compression_ratio"]) > 2
+    assert int(samples["compression_saved_bytes"]) > 2900
     assert int(samples["dictionaries"]) and float(samples["training_time_seconds_total"])
 
 

@@ -4,6 +4,7 @@
 
 #include "codec/codec.h"
 #include "codec/drift.h"
+#include "config/config.h"
 #include "memory/reserve.h"
 #include "records.h"
 #include "suite.h"
@@ -247,6 +248,18 @@ START_TEST(the_table_is_bounded_and_refuses_what_is_not_a_dictionary) {
     codec_destroy(codec);
 }
 END_TEST
+#else
+START_TEST(a_build_without_libzstd_refuses_the_setting_and_says_why) {
+    static const char *const files[] = {"[server]\ncompression = zstd\n",
+                                        "[cache default]\ncompression = zstd\n"};
+    for (size_t i = 0; i < COUNT_OF(files); i++) {
+        struct error error;
+        ck_assert(!config_parse(text_of(files[i]), (char *const[]){NULL}, &error));
+        ck_assert_msg(strstr(error.text, "larder.conf:2") && strstr(error.text, "libzstd"), "%s",
+                      error.text);
+    }
+}
+END_TEST
 #endif
 
 void suite_fill(TCase *tests) {
@@ -262,5 +275,7 @@ void suite_fill(TCase *tests) {
     tcase_add_test(tests, forgetting_at_any_stage_leaves_no_dictionary_and_no_charge);
     tcase_add_test(tests, a_dictionary_outlives_its_last_reference_until_readers_have_left);
     tcase_add_test(tests, the_table_is_bounded_and_refuses_what_is_not_a_dictionary);
+#else
+    tcase_add_test(tests, a_build_without_libzstd_refuses_the_setting_and_says_why);
 #endif
 }
