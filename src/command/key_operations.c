@@ -308,15 +308,18 @@ static bool read_counter(struct text value, uint64_t *number) {
 }
 
 /* A number is compressed or on flash only if it has a lot of padding. */
-static bool read_old_counter(const struct facts *facts, uint64_t *number) {
+static enum status read_old_counter(const struct facts *facts, uint64_t *number) {
     const struct value *old = &facts->old->value;
     if (LIKELY(value_is_plain(old)))
-        return read_counter(value_bytes(old), number);
+        return read_counter(value_bytes(old), number) ? STATUS_OK : STATUS_NOT_A_NUMBER;
     char *bytes = charged_allocate(old->length);
-    bool is_number = bytes && copy_old_value(facts, bytes) &&
-                     read_counter((struct text){bytes, old->length}, number);
+    enum status status = STATUS_OK;
+    if (!bytes || !copy_old_value(facts, bytes))
+        status = STATUS_NO_MEMORY;
+    else if (!read_counter((struct text){bytes, old->length}, number))
+        status = STATUS_NOT_A_NUMBER;
     charged_free(bytes);
-    return is_number;
+    return status;
 }
 
 static void put_counter(struct plan *plan, const struct facts *facts, uint64_t number) {
@@ -347,23 +350,28 @@ static void put_counter(struct plan *plan, const struct facts *facts, uint64_t n
     plan->result.number = number;
 }
 
+static void change_counter(struct plan *plan, const struct facts *facts) {
+    uint64_t delta = facts->request->delta;
+    uint64_t number = 0;
+    enum status status = read_old_counter(facts, &number);
+    if (status != STATUS_OK)
+        decline(plan, status);
+    else if (facts->request->options & WITH_DECREMENT)
+        put_counter(plan, facts, number - min_u64(number, delta));
+    else
+        put_counter(plan, facts, number + delta);
+}
+
 static void plan_arithmetic(struct plan *plan, const struct facts *facts) {
     const struct request *request = facts->request;
-    uint64_t number = 0;
     if (!facts->old && !(request->options & WITH_VIVIFY))
         decline(plan, STATUS_NOT_FOUND);
     else if (!facts->old)
         put_counter(plan, facts, request->initial);
     else if (facts->old->value.length && mismatches(facts))
         decline(plan, STATUS_EXISTS);
-    else if (lacks_old_value(plan, facts))
-        return;
-    else if (!read_old_counter(facts, &number))
-        decline(plan, STATUS_NOT_A_NUMBER);
-    else
-        put_counter(plan, facts,
-                    request->options & WITH_DECREMENT ? number - min_u64(number, request->delta)
-                                                      : number + request->delta);
+    else if (!lacks_old_value(plan, facts))
+        change_counter(plan, facts);
 }
 
 static void start(struct plan *plan) {

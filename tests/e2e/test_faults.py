@@ -13,6 +13,7 @@ import time
 
 import pytest
 
+import compressing
 import everything
 from binary import Op, packet
 from harness import BUILD, PATIENCE, Client, wait_until
@@ -149,6 +150,20 @@ def test_failed_allocations_give_no_wrong_value_with_everything_on(larder, tmp_p
             wait_until(lambda: not daemon.stats()["flash_reads_pending"])
             if user.client:
                 user.client.close()
+
+
+def test_a_number_that_cannot_be_expanded_for_lack_of_memory_is_not_called_text(larder):
+    server = compressing.force(larder(*compressing.ON, program="larder-faults"))
+    client, replies = server.connect(), set()
+    server.process.send_signal(signal.SIGUSR2)
+    for _ in range(1000):
+        try:
+            client.set("number", "1" + " " * 100)
+            replies.add(client.ask("incr number 1").split()[0])
+        except (ConnectionError, AssertionError):
+            client = server.connect()
+    server.process.send_signal(signal.SIGUSR2)
+    assert {b"2", b"SERVER_ERROR"} <= replies and b"CLIENT_ERROR" not in replies
 
 
 def test_running_out_of_descriptors_pauses_accepting_and_does_not_spin(larder):
