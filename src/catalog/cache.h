@@ -105,6 +105,7 @@ struct cache {
     _Atomic uint64_t subscribed; /* entries stamped before this count as expired */
     _Atomic uint64_t purged;     /* entries stamped before this are gone */
     _Atomic int64_t heard_at;    /* every change announced before this moment has been applied */
+    _Atomic int64_t heard_before_gap; /* `heard_at` as it was when those entries expired */
     struct follower *follower;
     /* Marks its write-throughs to a larder that it follows, whose notices of them need not be
      * applied. It changes when one fails, as that may yet arrive. 0 for any other cache. */

@@ -3,6 +3,9 @@
 #include "catalog/purge_sweep.h"
 #include "config/template.h"
 
+/* A larder that is cut off tells its followers of a gap at least once a second. */
+enum { SAME_OUTAGE_MILLISECONDS = 5000 };
+
 static bool same_setting(const char *a, const char *b) {
     return a && b ? strcmp(a, b) == 0 : a == b;
 }
@@ -29,6 +32,32 @@ static bool has_any_rule(const struct config *config) {
     return false;
 }
 
+/* Keys pass only from a cache that has gone, has other keys, or has moved in the file's order. */
+bool validity_keys_may_pass(const struct config *before, const struct config *after) {
+    size_t kept = 0;
+    for (size_t i = 0; i < after->cache_count && kept < before->cache_count; i++)
+        kept += pattern_same_keys(&before->caches[kept].keys, &after->caches[i].keys);
+    return kept < before->cache_count;
+}
+
+static bool had_same_tags(const struct config *old, const struct cache_config *cache) {
+    for (size_t i = 0; i < old->cache_count; i++)
+        if (pattern_same_keys(&old->caches[i].keys, &cache->keys))
+            return same_setting(old->caches[i].tags, cache->tags);
+    return false;
+}
+
+/* A follower's copy has the tags that its key had here when it was loaded. It would survive a purge
+ * of a tag that the key has gained since, so followers must load such keys again. */
+static void announce_new_tags(struct catalog *catalog, const struct config *config) {
+    bool keys_pass = validity_keys_may_pass(catalog->config, config);
+    for (size_t i = 0; i < config->cache_count; i++) {
+        const struct cache_config *cache = &config->caches[i];
+        if (cache->tags && (keys_pass || !had_same_tags(catalog->config, cache)))
+            change_log_announce(&catalog->changes, NOTICE_GAP, cache->keys.head);
+    }
+}
+
 /* Earlier purges must be judged by the rules of their time. Otherwise an entry would come back when
  * its key loses a tag, or be lost when it gains one. */
 void validity_prepare_reload(struct catalog *catalog, const struct config *config, int64_t now) {
@@ -38,6 +67,7 @@ void validity_prepare_reload(struct catalog *catalog, const struct config *confi
     if (has_any_rule(old))
         purge_sweep_at_once(catalog, now);
     catalog->retagged = catalog->purges.last_tick;
+    announce_new_tags(catalog, config);
 }
 
 void validity_configure(struct catalog *catalog) {
@@ -98,14 +128,28 @@ static bool any_key_tag_purged(const struct catalog *catalog, const struct cache
     return any_purged(&catalog->purges, cache, tag_set_packed(&set), since);
 }
 
+/* An entry stands in for a limited time after it expired, and a later gap must not start that time
+ * again. So gaps in quick succession all count from the first, and any other gap drops the entries
+ * that the one before it had expired. Readers take the three fields in the opposite order. */
+void validity_note_gap(struct catalog *catalog, struct cache *cache, int64_t now) {
+    uint64_t last_gap = cache->subscribed;
+    if (now - stamp_moment(last_gap) > SAME_OUTAGE_MILLISECONDS) {
+        cache->purged = max_u64(cache->purged, last_gap);
+        cache->heard_before_gap = cache->heard_at;
+    }
+    cache->subscribed = purges_tick(&catalog->purges, now);
+}
+
 /* The first moment at which a cache that follows can no longer vouch for the entry. */
 static int64_t trusted_until(const struct cache *cache, const struct entry *entry) {
-    /* A new subscription is published before `heard_at` moves on, so they are read in this order.
-     */
+    /* A gap is recorded before `heard_at` moves past it, so `heard_at` is read first. */
     int64_t heard_at = LOAD_ACQUIRE(&cache->heard_at);
     uint64_t subscribed = LOAD_ACQUIRE(&cache->subscribed);
+    bool before_gap = entry->stamp < subscribed;
+    if (before_gap)
+        heard_at = LOAD_ACQUIRE(&cache->heard_before_gap);
     int64_t until = max_i64(heard_at, stamp_moment(entry->stamp)) + cache->config->follow_timeout;
-    return entry->stamp < subscribed ? min_i64(until, stamp_moment(subscribed)) : until;
+    return before_gap ? min_i64(until, stamp_moment(subscribed)) : until;
 }
 
 bool validity_check(void *context, struct entry *entry, int64_t now) {
@@ -122,7 +166,7 @@ bool validity_check(void *context, struct entry *entry, int64_t now) {
         bool lapsed = until <= now || entry->stamp < LOAD_ACQUIRE(&cache->subscribed);
         if (lapsed && min_i64(until, now) < entry_deadline(entry))
             entry->cutoff = min_i64(until, now);
-        /* A purge that `heard_at` has passed is among the records by now. */
+        /* Look again: `heard_at` may vouch for a purge that came after the first look. */
         any_purge = purges_any_since(&catalog->purges, entry->stamp);
     }
     if (!any_purge)
@@ -140,6 +184,6 @@ bool validity_check_arrival(struct catalog *catalog, const struct entry *entry, 
     if (!validity_check(catalog, &checked, now) || checked.cutoff != entry->cutoff)
         return false;
     bool has_tags = entry->tags.length || catalog_route(catalog, entry->key)->config->tags;
-    /* Read after the records, since it rises before any is dropped. */
+    /* `forgotten` rises before any record is dropped, so it is read after the records. */
     return !has_tags || entry->stamp >= catalog->purges.forgotten;
 }

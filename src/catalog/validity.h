@@ -6,8 +6,9 @@
  * needed, so they take no room and cover entries that are older than the setting.
  *
  * In a cache that follows, an entry is also purged if it is older than the cache's `purged` tick.
- * It is *expired* if it is older than the `subscribed` tick, or once follow_timeout has passed
- * since both its stamp and `heard_at`. */
+ * It is *expired* if it is older than the `subscribed` tick, which is that of the last gap. It also
+ * expires when follow_timeout has passed since its stamp or since `heard_at`, whichever is later.
+ * Only an expired entry can stand in for a failed load. */
 #pragma once
 #include "base/tags.h"
 #include "catalog/catalog.h"
@@ -17,6 +18,8 @@ static inline bool validity_needs_stamp(const struct cache *cache) {
     return cache->config->tags || cache->config->follow;
 }
 
+/* Whether a reload may hand keys to a cache whose own prefix or pattern stays the same. */
+bool validity_keys_may_pass(const struct config *before, const struct config *after);
 /* Before the caches are configured anew. No other thread may be running. */
 void validity_prepare_reload(struct catalog *catalog, const struct config *config, int64_t now);
 /* After the caches have been configured. No other thread may be running. */
@@ -30,6 +33,9 @@ bool validity_check_arrival(struct catalog *catalog, const struct entry *entry, 
 
 /* Adds the tags that the cache's setting gives the key. False if that makes too many. */
 bool validity_add_key_tags(struct tag_set *set, const struct cache *cache, struct text key);
+
+/* Expires every entry of a cache that follows, as notices may have been missed. Main thread. */
+void validity_note_gap(struct catalog *catalog, struct cache *cache, int64_t now);
 
 /* Purges a tag in one cache that follows, or in all if `cache` is NULL. Returns false, having done
  * nothing, while too many purges are waiting for the sweep. Any thread. */

@@ -29,18 +29,26 @@ struct chunk {
 struct search {
     uint64_t owner;
     bool removes, found;
+    size_t key_length; /* of the entry that was removed; 0 if none was */
+    char key[KEY_MAX];
 };
 
 static bool visit(void *context, const struct entry *entry) {
     struct search *search = context;
-    search->found |= entry->owner == search->owner;
-    return entry->owner == search->owner && search->removes;
+    if (entry->owner != search->owner)
+        return false;
+    search->found = true;
+    if (search->removes) {
+        search->key_length = entry->key.length;
+        text_put(search->key, entry->key);
+    }
+    return search->removes;
 }
 
 /* Returns whether the record's entry is still there. */
 static bool find_entry(const struct executor *executor, uint64_t session_id,
                        const struct record *record, bool removes) {
-    const struct catalog *catalog = executor->engine->catalog;
+    struct catalog *catalog = executor->engine->catalog;
     struct search search = {.owner = session_id << SERIAL_BITS | record->serial,
                             .removes = removes};
     struct store *store = catalog->caches[record->cache]->store;
@@ -50,6 +58,9 @@ static bool find_entry(const struct executor *executor, uint64_t session_id,
     for (size_t i = 0; may_have_moved && !search.found && i < catalog->store_count; i++)
         store_scan_hash(catalog->stores[i].store, record->hash, executor->now, visit, &search,
                         REMOVED_COLLECTED);
+    if (search.key_length)
+        change_log_announce(&catalog->changes, NOTICE_KEY,
+                            (struct text){search.key, search.key_length});
     return search.found;
 }
 

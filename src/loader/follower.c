@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "base/log.h"
+#include "catalog/validity.h"
 #include "loader/flight_table.h"
 #include "loader/invalidator.h"
 
@@ -37,7 +38,7 @@ struct follower {
     int64_t started_at;
     _Atomic int64_t warned_at; /* when this larder's followers were last told that it is cut off */
     int64_t retry_delay;
-    bool has_complained; /* the log's last word is of a failure */
+    bool has_complained; /* a failure has been logged, and no recovery since */
     struct log_limit log_limit;
 
     pthread_mutex_t lock; /* guards the cause against other threads' reading */
@@ -68,7 +69,8 @@ static void set_timer(struct event *timer, int64_t milliseconds) {
         event_active(timer, EV_TIMEOUT, 0);
 }
 
-static void be_patient(struct follower *follower) {
+/* Gives the connection up, unless the awaited answer arrives in time. */
+static void await_answer(struct follower *follower) {
     set_timer(follower->step_timer,
               min_i64(max_i64(timeout_of(follower), PATIENCE_MIN), PATIENCE_MAX));
 }
@@ -152,7 +154,7 @@ static void on_step(UNUSED evutil_socket_t socket, UNUSED short events, void *co
     struct follower *follower = context;
     if (follower->state == WAITING) {
         follower->state = CONNECTING;
-        be_patient(follower);
+        await_answer(follower);
         driver_of(follower)->connect(follower->feed);
         return;
     }
@@ -177,7 +179,7 @@ static void on_beat(UNUSED evutil_socket_t socket, UNUSED short events, void *co
     if (follower->state != SUBSCRIBED || follower->asked_at)
         return;
     follower->asked_at = clock_now();
-    be_patient(follower);
+    await_answer(follower);
     driver_of(follower)->ask_for_heartbeat(follower->feed);
 }
 
@@ -255,17 +257,10 @@ static bool follows_the_same(const struct cache_config *a, const struct cache_co
            same_text(a->prefix, b->prefix) && same_text(a->pattern, b->pattern);
 }
 
-/* Keys can pass to an unchanged cache only from one that has gone, changed, or lost its rank. */
-static bool may_gain_keys(const struct config *before, const struct config *after) {
-    size_t kept = 0;
-    for (size_t i = 0; i < after->cache_count && kept < before->cache_count; i++)
-        kept += pattern_same_keys(&before->caches[kept].keys, &after->caches[i].keys);
-    return kept < before->cache_count;
-}
-
-/* The notices about a key that was another cache's have been ignored, so gaining one is a gap. */
+/* A follower ignores notices about other caches' keys. So if a reload may have given it some of
+ * those keys, it has missed their notices. */
 static void carry_on(struct follower *follower, struct config *config) {
-    if (may_gain_keys(follower->routed_by, config))
+    if (validity_keys_may_pass(follower->routed_by, config))
         apply(follower, &(struct notice){.kind = NOTICE_GAP, .text = text_of("")});
     config_release(follower->routed_by);
     follower->routed_by = config_retain(config);

@@ -54,7 +54,7 @@ static void pass_on(const struct invalidator *invalidator, const struct notice *
     struct change_log *log = &catalog_of(invalidator)->changes;
     if (!change_log_wanted(log))
         return;
-    /* A full path cannot count further rounds. */
+    /* A full path could not show that an echo has been here again, so it would circle for ever. */
     if (heard->path_length == NOTICE_PATH_MAX && times_through_here(invalidator, heard))
         return;
     struct notice notice = *heard;
@@ -72,16 +72,15 @@ static void pass_on_scanned(const struct invalidator *invalidator, const struct 
 
 /* ---- What takes effect at once ---- */
 
-/* The tick covers loads and write-throughs in flight too. After a gap the entries only expire, so
- * that they can still stand in for a failed load. */
+/* It works by stamps, so it covers loads and write-throughs in flight too. After a gap the entries
+ * only expire, so that they can still stand in for a failed load. */
 static void drop_everything(struct invalidator *invalidator, const struct notice *notice) {
     struct cache *cache = invalidator->cache;
     bool gap = notice->kind == NOTICE_GAP;
-    uint64_t tick = purges_tick(&catalog_of(invalidator)->purges, clock_now());
     if (gap)
-        cache->subscribed = tick;
+        validity_note_gap(catalog_of(invalidator), cache, clock_now());
     else
-        cache->purged = tick;
+        cache->purged = purges_tick(&catalog_of(invalidator)->purges, clock_now());
     pass_on(invalidator, notice, gap ? NOTICE_GAP : NOTICE_PREFIX, invalidator->map.keys->head);
 }
 
@@ -258,7 +257,7 @@ static void apply_key(struct invalidator *invalidator, const struct notice *noti
         add_chore(invalidator, notice);
         return;
     }
-    /* A write-through of this very cache has dealt with its own key. */
+    /* This cache made the change itself, by a write-through, and holds the new value. */
     if (notice->writer && notice->writer == invalidator->cache->writer && found.count == 1)
         return;
     for (size_t i = 0; i < found.count; i++)

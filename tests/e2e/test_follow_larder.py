@@ -230,6 +230,38 @@ def test_amending_a_value_does_not_renew_the_trust_in_it(larder, memcached, comm
     assert client.get("k") is None
 
 
+@pytest.mark.parametrize("silence, gaps, stands_in", [
+    pytest.param(TIMEOUT + 30, 1, True, id="cut off for a while"),
+    pytest.param(TIMEOUT + 90, 1, False, id="cut off for too long"),
+    pytest.param(0, 20, True, id="gaps for a while"),
+    pytest.param(0, (TIMEOUT + 90) // 2, False, id="gaps for too long")])
+def test_a_gap_does_not_renew_the_time_for_which_a_value_stands_in(
+        larder, http_origin, silence, gaps, stands_in):
+    far = larder()
+    http_origin.default = lambda request: "old"
+    with Cable(far.port) as cable:
+        near = wait_for_following(larder(config=f"""[cache default]
+            upstream = {http_origin.url()}\nstale_if_error = 1m
+            {follow_settings(url(cable.port))}"""))
+        client = near.connect()
+        assert client.get("k") == b"old"
+        http_origin.default = lambda request: Reply(status=500)
+        cable.cut()
+        wait_for_cut_off(near)
+        near.advance(silence)
+        cable.tamper = lambda data: re.sub(rb"resumed|key trigger", lambda match: {
+            b"resumed": b"started", b"key trigger": b"gap"}[match[0]], data)
+        cable.mend()
+        wait_for_following(near)
+        writer = far.connect()
+        for notices in range(1, gaps):
+            assert client.ask("debugtime 2") == b"OK"
+            writer.ask("delete trigger")
+            wait_for_notices(near, notices)
+        assert follow_stats(wait_for_following(near))["follow_gaps"] == 1 + gaps
+        assert client.get("k") == (b"old" if stands_in else None)
+
+
 def test_a_connection_that_hangs_is_replaced(larder):
     far = larder()
     with Cable(far.port) as cable:
@@ -294,6 +326,40 @@ def test_an_own_write_is_purged_by_the_tags_that_its_key_has_at_the_source(larde
     far.connect().ask("delete_tag everything")
     wait_for_notices(near, 2)
     assert client.get("k") is None
+
+
+TAGGED = "[cache tagged]\nprefix = k\ntags = t\n"
+
+
+@pytest.mark.parametrize("before", [
+    pytest.param("[cache tagged]\nprefix = k\n", id="the setting is new"),
+    pytest.param(TAGGED + "[cache other]\nprefix = k1\n", id="the key changes cache")])
+def test_a_copy_falls_to_a_tag_that_a_reload_of_the_source_gave_its_key(larder, before):
+    far = larder(config=before)
+    far.connect().set("k1", "old")
+    near = wait_for_following(larder(config=near_config(far.port)))
+    client = near.connect()
+    assert client.get("k1") == b"old"
+    assert "reloaded" in far.reload(TAGGED)
+    assert far.connect().ask("delete_tag t") == b"OK"
+    wait_until(lambda: client.get("k1") is None, "the copy to go")
+
+
+def test_a_reload_that_gives_no_key_a_tag_is_not_announced(larder):
+    server = larder(config=TAGGED)
+    stream = Stream(server.connect())
+    assert "reloaded" in server.reload(TAGGED + "[cache other]\nprefix = other\n")
+    assert stream.notices() == []
+
+
+def test_a_copy_of_a_weak_entry_goes_when_its_connection_closes(larder):
+    far = larder(config="[cache default]\nretention = weak\n")
+    owner = far.connect()
+    owner.set("k", "present")
+    client = wait_for_following(larder(config=near_config(far.port))).connect()
+    assert client.get("k") == b"present"
+    owner.close()
+    wait_until(lambda: client.get("k") is None, "the copy to go")
 
 
 class DelayingRelay(Relay):
