@@ -7,8 +7,8 @@
 /* Resident memory may exceed `memory` by 16 MiB, for code, stacks and the following. */
 #define RESERVE_FREE ((int64_t)MIB) /* so much of the reserve takes nothing from the stores */
 #define CEILING_ABOVE (12 * MIB)    /* where freed pages are purged and overhead is counted */
-/* What is resident at the start, with the buffers that workers will come to use, is overhead from
- * the outset as far as it exceeds this. */
+/* The process needs some memory before it holds any entry: what is resident at the start, and the
+ * workers' buffers. This much of that is free, and the rest counts as overhead. */
 #define START_FREE ((int64_t)(8 * MIB))
 #define WORKER_BUFFERS (768 * KIB)
 #define ROOM_STEP ((int64_t)(256 * KIB))
@@ -107,7 +107,7 @@ static int64_t held_by_borrowers(const struct memory_limits *limits) {
     return held;
 }
 
-/* That fraction of `whole`, apart from the least that the store needs to work. */
+/* Shrinks `whole` to that fraction, but leaves out of it the least that the store needs to work. */
 static int64_t scale(const struct managed_store *managed, int64_t whole, int64_t fraction) {
     int64_t least = min_i64(whole, store_least_memory(managed->store));
     return least + (int64_t)((__int128)(whole - least) * fraction / WHOLE);
@@ -144,11 +144,11 @@ static int64_t fitting_fraction(const struct memory_limits *limits, int64_t room
     return fits;
 }
 
-/* Applies the rule in the header. */
-static void set_store_limits(struct memory_limits *limits) {
+/* Applies the rule in the header, as if the reserve held `reserved`. */
+static void set_store_limits_for(struct memory_limits *limits, int64_t reserved) {
     int64_t borrowed = held_by_borrowers(limits);
     /* Room is made a little ahead, so that not every new block calls for new limits. */
-    int64_t made_room_for = round_up(held_by_reserve() + borrowed);
+    int64_t made_room_for = round_up(reserved + borrowed);
     int64_t room =
         (int64_t)limits->memory + limits->excused - limits->overhead - (made_room_for - borrowed);
     int64_t fraction = fitting_fraction(limits, room);
@@ -160,6 +160,10 @@ static void set_store_limits(struct memory_limits *limits) {
     store_set_limit(flexible->store, max_i64(remaining, scale(flexible, flexible->allowed, 0)));
     limits->fraction = fraction;
     limits->made_room_for = made_room_for;
+}
+
+static void set_store_limits(struct memory_limits *limits) {
+    set_store_limits_for(limits, held_by_reserve());
 }
 
 /* The reserve may take half a part, or an eighth of the stores if that is more, but only what the
@@ -294,9 +298,9 @@ void memory_limits_set_memory(struct memory_limits *limits, uint64_t memory) {
     pthread_mutex_unlock(&limits->lock);
 }
 
-/* For resident memory that is above the ceiling with nothing left to purge, as when gaps too small
- * to hand back lie between values. Whatever the stores take to be spare is then not there either.
- */
+/* For when resident memory is above the ceiling and nothing is left to purge, as happens when the
+ * gaps between values are too small to hand back. The overhead is then the excess, plus all the
+ * room that the stores count as unused, since that room does not really exist. */
 static void raise_overhead(struct memory_limits *limits, int64_t excess) {
     int64_t overhead = excess + (int64_t)limits->memory - held_by_reserve();
     EACH_STORE (managed, limits)
@@ -322,6 +326,19 @@ void memory_limits_update(struct memory_limits *limits) {
     pthread_mutex_lock(&limits->lock);
     set_store_limits(limits);
     pthread_mutex_unlock(&limits->lock);
+}
+
+bool memory_limits_put_again(struct memory_limits *limits, struct transaction *transaction,
+                             struct entry *entry, enum put_kind kind) {
+    if (!LOAD_RELAXED(&limits->made_room_for))
+        return false;
+    const struct blob *blob = value_stored_blob(&entry->value);
+    int64_t arriving = blob && !blob->stores ? (int64_t)blob->footprint : 0;
+    pthread_mutex_lock(&limits->lock);
+    set_store_limits_for(limits, max_i64(held_by_reserve() - arriving, 0));
+    bool stored = store_put(transaction, entry, kind);
+    pthread_mutex_unlock(&limits->lock);
+    return stored;
 }
 
 static void settle_all(const struct memory_limits *limits, int64_t now) {
@@ -356,7 +373,7 @@ static bool lower_allowance(struct managed_store *managed) {
     return true;
 }
 
-/* What the stores hold falls by about one SHRINK_STEP. Room that they do not use goes at once. */
+/* Takes away the flexible store's unused room, and one SHRINK_STEP of what the stores hold. */
 static bool lower_excused(struct memory_limits *limits) {
     if (!limits->excused)
         return false;

@@ -57,7 +57,8 @@ struct memory_limits {
     _Atomic int64_t made_room_for; /* what the reserve and the borrowers held at the last look */
     _Atomic int64_t fraction;      /* of their shares that the stores get, in 65,536ths */
 
-    pthread_mutex_t lock; /* guards the rest, and the controller's fields in each store */
+    /* Guards the rest, and the controller's fields in each store. Taken after a segment's lock. */
+    pthread_mutex_t lock;
     int64_t part;
     int64_t overhead;
     int64_t least_overhead; /* for libraries and the workers' buffers */
@@ -83,6 +84,11 @@ void memory_limits_set_memory(struct memory_limits *limits, uint64_t memory);
 bool memory_limits_unsettled(const struct memory_limits *limits);
 /* Sets the limits afresh from what is held now, and evicts nothing. */
 void memory_limits_update(struct memory_limits *limits);
+/* For after store_put has refused an entry. A store that cannot evict may have lacked only the room
+ * that was made for the reserve: for memory that has been released since, or for this very value.
+ * So this tries once more without that room, and returns whether the entry was stored. */
+bool memory_limits_put_again(struct memory_limits *limits, struct transaction *transaction,
+                             struct entry *entry, enum put_kind kind);
 /* Makes that room, and is cheap when there is none to make. Inside an epoch, holding no lock. */
 void memory_limits_settle(struct memory_limits *limits, int64_t now);
 /* Takes one step towards limits that have fallen, and returns false if there are none. Inside an

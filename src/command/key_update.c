@@ -13,7 +13,9 @@ static bool keeps_old_value(const struct request *request) {
 
 static void put(struct plan *plan, struct transaction *transaction, const struct executor *executor,
                 const struct cache *cache, const struct request *request) {
-    if (store_put(transaction, &plan->entry, plan->kind)) {
+    if (LIKELY(store_put(transaction, &plan->entry, plan->kind)) ||
+        memory_limits_put_again(&executor->engine->catalog->limits, transaction, &plan->entry,
+                                plan->kind)) {
         if (engine_config(executor->engine)->cas_enabled)
             plan->result.cas = plan->entry.cas;
         if (plan->kind == PUT_WRITE)

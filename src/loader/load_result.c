@@ -9,6 +9,7 @@ struct key_update {
     struct cache *cache;
     const struct config *config;
     struct transaction transaction;
+    struct memory_limits *limits;
     int64_t now;
     const struct value *compressed; /* the form in which to store a loaded value, or NULL */
 };
@@ -84,7 +85,8 @@ static bool put_value(struct key_update *update, struct entry *entry, enum put_k
     struct value for_waiters = entry->value;
     if (update->compressed)
         entry->value = *update->compressed;
-    bool stored = store_put(&update->transaction, entry, kind);
+    bool stored = store_put(&update->transaction, entry, kind) ||
+                  memory_limits_put_again(update->limits, &update->transaction, entry, kind);
     entry->value = for_waiters;
     return stored;
 }
@@ -257,6 +259,7 @@ void load_result_apply(struct flight *flight, const struct upstream_reply *reply
     struct key_update update = {.compressed = compressed,
                                 .cache = flight->call.source->cache,
                                 .config = flight->call.worker->loader->catalog->config,
+                                .limits = &flight->call.worker->loader->catalog->limits,
                                 .now = clock_now()};
     bool has_stand_in = false;
     read_reply(flight, reply, update.now);

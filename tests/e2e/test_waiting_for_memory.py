@@ -161,6 +161,24 @@ def test_writes_that_wait_behind_loads_leave_room_for_those_loads(writing_throug
         assert replies.result() == [b"STORED"] * 12
 
 
+def test_a_store_that_cannot_evict_takes_values_that_fit_while_they_are_in_flight(larder):
+    server = larder("-m", 64, "-M")
+    server.connect().fill("old", 30, LARGE)
+    clients = [server.connect() for _ in range(22)]
+    for number, client in enumerate(clients):
+        client.send(f"set k{number} 0 0 {LARGE}\r\n")
+    wait_until(lambda: server.stats()["buffer_bytes"] >= len(clients) * LARGE, "the uploads")
+    assert [client.ask(b"v" * LARGE) for client in clients] == [b"STORED"] * len(clients)
+
+
+def test_a_store_that_cannot_evict_counts_a_value_on_its_way_in_once(larder):
+    client = larder("-m", 64, "-M", "-I", "20m").connect()
+    client.fill("old", 35, LARGE)
+    assert client.set("huge", b"v" * 18 * LARGE) == b"STORED"
+    assert client.set("small", "v") == b"STORED"
+    assert client.set("beyond", b"v" * 18 * LARGE).startswith(b"SERVER_ERROR out of memory")
+
+
 def test_idle_connections_stop_no_set_or_load_when_a_named_cache_owns_the_memory(larder):
     with Origin() as origin:
         origin.default = lambda request: b"l" * LARGE
