@@ -160,7 +160,8 @@ static bool lesson_is_due(const struct cache *cache, int64_t now) {
 
 static void begin_lesson(struct compression_upkeep *upkeep, const struct cache *cache,
                          int64_t now) {
-    const struct cache_compression *own = cache->compression;
+    struct cache_compression *own = cache->compression;
+    own->writes_at_lesson = total(cache, COUNT_TOTAL_ITEMS);
     size_t bytes = min_u64(max_u64(own->memory / SAMPLE_SHARE, SAMPLE_LEAST), SAMPLE_MOST);
     bool awaits_writes = codec_codebook(own->codec) && !own->shared->forced;
     upkeep->learner = cache;
@@ -199,7 +200,6 @@ static void end_lesson(struct compression_upkeep *upkeep, int64_t now) {
                  history.trainings - upkeep->before_lesson.trainings);
     drift_note_lesson(&own->drift, total(cache, COUNT_COMPRESSION_INPUT),
                       total(cache, COUNT_COMPRESSION_OUTPUT), changed ? history.share : 0);
-    own->writes_at_lesson = total(cache, COUNT_TOTAL_ITEMS);
     bool futile = !codec_codebook(own->codec) && !changed;
     own->lesson_not_before = futile ? now + (int64_t)microseconds * REST_FACTOR / 1000 : 0;
     own->rewind_due |= changed;

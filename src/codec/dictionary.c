@@ -72,15 +72,11 @@ void dictionary_retain(uint16_t number) {
 }
 
 bool dictionary_try_retain(uint16_t number) {
-    if (number >= DICTIONARY_NUMBERS)
-        return false;
-    pthread_mutex_lock(&lock);
-    struct dictionary *dictionary = LOAD_RELAXED(&table[number]);
-    uint64_t references = dictionary ? LOAD_RELAXED(&dictionary->references) : 0;
+    struct dictionary *dictionary = find(number);
+    uint64_t references = LOAD_RELAXED(&dictionary->references);
     while (references &&
            !atomic_compare_exchange_weak(&dictionary->references, &references, references + 1)) {
     }
-    pthread_mutex_unlock(&lock);
     return references != 0;
 }
 

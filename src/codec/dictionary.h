@@ -19,7 +19,7 @@ uint16_t dictionary_create(struct text content, uint16_t owner);
 bool dictionary_restore(uint16_t number, struct text content, uint16_t owner);
 
 void dictionary_retain(uint16_t number);
-/* For any number, such as one found inside an epoch, whose last reference may have gone. */
+/* For a number that was found inside the current epoch, whose last reference may have gone. */
 bool dictionary_try_retain(uint16_t number);
 void dictionary_release(uint16_t number);
 

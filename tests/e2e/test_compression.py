@@ -22,11 +22,12 @@ LARGE = 1_000_000
 def fill_until_compressing(server, values=USERS, prefix="k"):
     """Pauses for the training, whose memory would otherwise cost so small a cache some entries."""
     client = server.connect()
-    trainings = client.stats()["trainings"]
+    before = client.stats()
     values.write(client, prefix, HALF_FULL)
-    wait_until(lambda: client.stats()["dictionaries"] and client.stats()["trainings"] > trainings)
+    wait_until(lambda: client.stats()["trainings"] > before["trainings"], "the training")
     values.write(client, prefix, NEARLY_FULL[len(HALF_FULL):])
     wait_until_compressed(server, len(NEARLY_FULL))
+    wait_until(lambda: client.stats()["compression_passes"] > before["compression_passes"])
     return client
 
 
@@ -248,7 +249,7 @@ def test_flush_all_discards_the_dictionaries_and_new_ones_are_learnt(larder):
     assert client.ask("flush_all") == b"OK"
     wait_until(lambda: client.stats()["dictionaries"] == 0, "the dictionaries to go")
     assert client.stats()["compressed_items"] == client.stats()["compression_saved_bytes"] == 0
-    fill_until_compressing(server, PAGES)
+    fill_until_compressing(server)
 
 
 def test_each_cache_has_its_own_setting_and_its_own_dictionaries(larder):
@@ -286,8 +287,11 @@ def test_reloads_turn_it_on_and_off_and_move_compressed_entries_between_stores(l
 
 
 def test_compressing_older_entries_keeps_their_order_of_eviction(larder):
-    server = larder(*SMALL, "--policy", "lru", "--min-age", 0, "--segments", 1)
-    client = fill_until_compressing(server)
+    server = larder("-m", 8, "-t", 2, "--policy", "lru", "--min-age", 0, "--segments", 1, config="")
+    client = server.connect()
+    USERS.write(client, "k", NEARLY_FULL)
+    server.reload("[server]\ncompression = zstd\n")
+    wait_until(lambda: client.stats()["compression_passes"])
     filler = itertools.count()
     while client.stats()["evictions"] < 3000:
         Values(noise, count=100).write(client, f"r{next(filler)}-", range(100))
