@@ -18,7 +18,6 @@ struct engine {
 
     struct monitor monitor;
     _Atomic uint64_t sessions_begun;
-    _Atomic size_t unsent_loaded;   /* bytes of loaded values that wait in connections' replies */
     _Atomic size_t overtaken_reads; /* see waiting_reads.h */
     pthread_mutex_t flush_lock;
 };

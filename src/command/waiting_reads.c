@@ -145,7 +145,7 @@ static struct pending_read *pending_of(struct list *node) {
 }
 
 static void count_unsent(struct session *session) {
-    session->engine->unsent_loaded += session->output.filled - session->unsent_loaded;
+    reserve_count_unsent_loaded(session->unsent_loaded, session->output.filled);
     session->unsent_loaded = session->output.filled;
 }
 
@@ -153,8 +153,8 @@ static bool is_next_to_send(const struct pending_read *pending) {
     return pending->placeholder == pending->session->output.first;
 }
 
-static bool has_room_for(const struct session *session, size_t size) {
-    return session->engine->unsent_loaded + size <= reserve_limit() / 2;
+static bool has_room_for(size_t size) {
+    return reserve_unsent_loaded() + size <= reserve_limit() / 2;
 }
 
 static void postpone(struct pending_read *pending, size_t size) {
@@ -258,7 +258,7 @@ static void on_loaded(void *context, enum load_status status, const struct entry
     struct session *session = pending->session;
     bool may_postpone = status == LOAD_FOUND && !pending->resumed && !pending->overtaken &&
                         !is_next_to_send(pending);
-    if (may_postpone && !has_room_for(session, entry->value.length)) {
+    if (may_postpone && !has_room_for(entry->value.length)) {
         postpone(pending, entry->value.length);
     } else {
         executor_begin(session->executor);
@@ -308,7 +308,7 @@ void waiting_reads_resume(struct session *session) {
         ahead += pending->size;
         if (!pending->postponed)
             continue;
-        bool fits = ahead <= RESUMED_BYTES_MOST && has_room_for(session, pending->size);
+        bool fits = ahead <= RESUMED_BYTES_MOST && has_room_for(pending->size);
         if ((!fits && !is_next_to_send(pending)) || reserve_is_waiting(&pending->claim))
             return;
         pending->postponed = false;
@@ -344,8 +344,8 @@ bool waiting_reads_hold_back(const struct session *session, const struct request
     return operation < OP_INSPECT && !only_reads && waiting_reads_include(session, request->key);
 }
 
-/* Their sizes are not known yet. Even at the largest, they must leave room in the reserve for the
- * loads that they will wait behind. */
+/* The size of an overtaken read's value is not known yet. So their number is limited: even if all
+ * are of the largest size, the reserve has room for the loads that they wait behind. */
 static bool may_overtake_another(const struct engine *engine) {
     return engine->overtaken_reads <= reserve_limit() / 8 / engine_config(engine)->max_item_size;
 }
@@ -371,7 +371,7 @@ void waiting_reads_abandon(struct session *session) {
         forget(pending, false);
     }
     free(session->get_group);
-    session->engine->unsent_loaded -= session->unsent_loaded;
+    reserve_count_unsent_loaded(session->unsent_loaded, 0);
 }
 
 static struct pending_read *create_pending(struct session *session, const struct request *request,

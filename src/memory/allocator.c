@@ -25,8 +25,8 @@ static _Thread_local size_t grown;
 static _Atomic uint64_t forced_purges;
 static _Atomic bool exceeded;
 static _Atomic int statm = -1;
-/* Pages on their way back are resident but cannot be used, so above the ceiling others must wait.
- */
+/* Pages that are being purged are still resident, and cannot be used. So a thread that finds the
+ * process above the ceiling waits at this lock for the purge to end, and allocates no more. */
 static pthread_mutex_t purging = PTHREAD_MUTEX_INITIALIZER;
 
 size_t allocator_footprint(size_t size) {

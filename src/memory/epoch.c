@@ -62,8 +62,8 @@ static void join(void) {
 void epoch_enter(void) {
     if (UNLIKELY(!self))
         join();
-    /* Reading the epoch again after announcing it closes the race with a collector that missed
-     * the announcement: whatever it disposed of was unlinked before the value read here. */
+    /* A collector may miss the announcement, but then it has started a new epoch, and the loop
+     * goes round again. Whatever it disposes of was unlinked before that epoch began. */
     uint64_t epoch;
     do {
         epoch = atomic_load(&current);

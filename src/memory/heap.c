@@ -29,7 +29,7 @@ struct extent {
     uint32_t touched;     /* if free: no page beyond this many bytes is resident */
     bool free;
     uint8_t arena;
-    struct list in_bin; /* the touched come first */
+    struct list in_bin; /* extents with resident pages come first */
 };
 
 /* The lock guards the headers in its regions too. */
@@ -203,7 +203,8 @@ void heap_free(void *memory) {
     pthread_mutex_unlock(&arena->lock);
 }
 
-/* The system call is made without the lock; meanwhile the extent passes for a value. */
+/* The system call is made without the lock. Meanwhile the extent is marked as in use, so that no
+ * other thread takes it or joins it to a neighbour. */
 static void purge(struct arena *arena, struct extent *extent, uintptr_t page_size) {
     take_from_bin(arena, extent);
     bool whole_region = !extent->size_before && !extent_at(extent, extent->size)->size;

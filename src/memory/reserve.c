@@ -12,7 +12,8 @@ static _Atomic uint64_t waits;
 static _Alignas(CACHE_LINE) _Atomic size_t charged;
 static _Atomic size_t standing;
 static _Atomic size_t bulk;
-static _Atomic size_t parked; /* of the bulk */
+static _Atomic size_t parked;        /* of the bulk */
+static _Atomic size_t unsent_loaded; /* bulk, unless a store has those values too */
 
 /* The lock guards the queue, the claims in it, and every inbox. */
 static _Alignas(CACHE_LINE) pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
@@ -125,10 +126,10 @@ static bool grant(struct reserve_claim *claim) {
     return true;
 }
 
-/* Whether it would have no room even if all other bulk were given back. */
-static bool waits_for_parked(const struct reserve_claim *claim) {
-    return !claim->for_reply &&
-           !has_room(bytes_to_grant(claim), held_by_queue + parked, held_by_queue);
+/* Whether the bulk that is waiting for replies is enough to keep this claim out. */
+static bool depends_on_replies(const struct reserve_claim *claim) {
+    size_t waiting = held_by_queue + parked + unsent_loaded;
+    return !claim->for_reply && !has_room(bytes_to_grant(claim), waiting, held_by_queue);
 }
 
 /* With the lock. */
@@ -138,14 +139,14 @@ static void grant_in_order(void) {
         struct reserve_claim *claim = CONTAINER_OF(node, struct reserve_claim, link);
         if ((only_replies && !claim->for_reply) || grant(claim))
             continue;
-        if (!waits_for_parked(claim))
+        if (!depends_on_replies(claim))
             return;
         only_replies = true;
     }
 }
 
-/* A waiter counts itself before it looks for room, and the caller made room before this looks for
- * waiters, so one of the two sees the other. */
+/* No wake-up is lost. A waiter first joins the queue and then looks for room; the caller first
+ * makes room and then looks at the queue. So at least one of the two sees what the other did. */
 static void wake_waiters(void) {
     if (LIKELY(!queue_length))
         return;
@@ -247,11 +248,23 @@ void reserve_wait_for_reply(struct reserve_claim *claim, size_t wanted,
                           .wanted = wanted, .for_reply = true, .on_granted = on_granted});
 }
 
-void reserve_park(size_t before, size_t bytes) {
+static void replace_part(_Atomic size_t *total, size_t before, size_t bytes) {
     if (bytes == before)
         return;
-    parked += bytes - before;
+    *total += bytes - before;
     wake_waiters();
+}
+
+void reserve_park(size_t before, size_t bytes) {
+    replace_part(&parked, before, bytes);
+}
+
+void reserve_count_unsent_loaded(size_t before, size_t bytes) {
+    replace_part(&unsent_loaded, before, bytes);
+}
+
+size_t reserve_unsent_loaded(void) {
+    return unsent_loaded;
 }
 
 void reserve_grant_at_once(struct reserve_claim *claim, size_t bytes) {

@@ -12,12 +12,14 @@
  *     request joins a first-come queue with a *claim*, and is woken when the claim is granted.
  *
  * Charges leave less room for bulk, but never less than `bulk_least`, so they cannot stop a large
- * request. Two more rules keep requests from waiting for each other for ever:
+ * request. Three more rules keep requests from waiting for each other for ever:
  *
  *   - Bulk that the queueing requests themselves hold does not count against `bulk_least`.
  *   - Input that has arrived may have to wait for values to be loaded or expanded, as a long get
  *     line does. Its bulk is then *parked*. A claim for such a value does not count parked bulk
- *     against `bulk_least` either, and goes ahead of any claim that parked bulk keeps waiting.
+ *     against `bulk_least` either.
+ *   - Neither parked bulk nor a loaded value that waits to be sent may come back until some other
+ *     value has been loaded. So a claim for that value goes ahead of any claim that they block.
  *
  * Any thread may call, also under a segment's lock. A claim belongs to one thread. */
 #pragma once
@@ -69,6 +71,10 @@ void reserve_wait_for_reply(struct reserve_claim *claim, size_t wanted,
                             void (*on_granted)(struct reserve_claim *claim));
 /* Says how much of the caller's bulk is parked, in place of what it said before. */
 void reserve_park(size_t before, size_t bytes);
+/* The same, for the bytes of loaded values that wait in the caller's replies. */
+void reserve_count_unsent_loaded(size_t before, size_t bytes);
+/* Of all connections. */
+size_t reserve_unsent_loaded(void);
 /* For a request that may not wait: grants it bulk, whether or not there is room. */
 void reserve_grant_at_once(struct reserve_claim *claim, size_t bytes);
 static inline bool reserve_is_waiting(const struct reserve_claim *claim) {

@@ -106,7 +106,8 @@ void connection_close(struct connection *connection, const char *reason) {
     input_consume(&connection->input, connection->input.length);
     reserve_release_standing(sizeof *connection);
     free(connection);
-    epoch_throttle(); /* others may take the reserve of its blobs at once, and need their memory */
+    /* The reserve already counts its blobs as free, so their memory must be freed soon too. */
+    epoch_throttle();
 }
 
 /* A session that is not taking input is still read from a little, to notice its client leave. */
@@ -350,9 +351,10 @@ void connection_settle(struct connection *connection, const struct transfer *tra
     note_state(connection);
 }
 
-/* Stalled clients reach the front of the queue a few at a time, and each makes all the rest wait.
- * So while they are being found, a client that has long had time to get its bytes ready is given
- * less. */
+/* How long a connection that holds memory may make no progress. Stalled clients reach the front of
+ * the queue a few at a time, and each keeps all the rest waiting for that long. So just after one
+ * has been closed, the limit is shorter for a client that queued for a long time: it has had all
+ * that time to get its bytes ready. */
 static int64_t stall_limit(const struct connection *connection, int64_t now) {
     bool others_stalled = now - connection->worker->shed_at < 2 * STALL_MILLISECONDS;
     bool suspect = others_stalled && connection->queued_long && !connection->blocked;

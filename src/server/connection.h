@@ -35,7 +35,7 @@ struct connection {
     int64_t progress_at;             /* while `holding`: when it last moved PROGRESS_BYTES */
     size_t moved;                    /* bytes moved since then */
     int64_t queued_at;               /* when it began to wait for memory; 0 if it is not waiting */
-    bool queued_long;                /* for the memory that it holds now */
+    bool queued_long;                /* it waited long for the memory that it holds */
     struct message arrival;
 };
 
@@ -45,8 +45,8 @@ bool connection_hand_over(struct worker *worker, const struct peer *peer, SSL *s
 void connection_close(struct connection *connection, const char *reason);
 
 /* The stages of being served, in order. `buffer` has READ_SIZE bytes, and up to `body_most` may go
- * straight into a large value. A transfer is NULL if none
- * was planned. Only connection_settle may close the connection. */
+ * straight into a large value. A transfer is NULL if none was planned. Only connection_settle may
+ * close the connection. */
 bool connection_plan_read(struct connection *connection, struct transfer *transfer, char *buffer,
                           size_t body_most);
 void connection_transfer_tls(struct connection *connection, struct transfer *transfer,

@@ -98,16 +98,18 @@ def test_long_get_lines_that_fill_the_reserve_leave_room_for_their_loads(larder)
         origin.default = lambda request: Reply(b"l" * 100_000, gate=gate)
         config = f"[cache a]\nprefix = a\nupstream = {origin.url()}\nload_timeout = 2m\n"
         server = larder("-m", 16, config=config)
+        assert server.connect().set("hit", b"h" * 500_000) == b"STORED"
 
         def ask(number, client):
-            loaded = b"".join(b" a%d-%d" % (number, n) for n in range(20))
-            client.send(b"get" + loaded + (b" " + b"k" * 249) * 8000 + b"\r\n")
+            # The hits behind the load fill the connection's output, so it keeps its line.
+            start = b"get a%d" % number + b" hit" * 10
+            client.send(start + (b" " + b"k" * 249) * 8000 + b"\r\n")
             return len(client.values())
         with concurrent.futures.ThreadPoolExecutor(1) as thread:
             counts = thread.submit(ask_all, [server.connect() for _ in range(6)], ask)
             wait_until(lambda: server.stats()["memory_waits"], "a line to queue")
             gate.open()
-            assert counts.result() == [20] * 6
+            assert counts.result() == [2] * 6
 
 
 def test_long_get_lines_that_fill_the_reserve_leave_room_to_expand_their_values(larder):
@@ -120,6 +122,26 @@ def test_long_get_lines_that_fill_the_reserve_leave_room_to_expand_their_values(
         client.send(b"get value" + (b" " + b"k" * 249) * 8000 + b"\r\n")
         return client.values() == {b"value": value}
     assert all(ask_all([server.connect() for _ in range(12)], ask))
+
+
+def test_a_line_that_waits_for_unsent_values_lets_the_load_ahead_of_them_pass(larder, pool):
+    with Origin() as origin:
+        gate = origin.gate()
+        origin.default = lambda request: b"l" * 900_000
+        origin.script("/a-slow", Reply(b"s" * LARGE, gate=gate))
+        config = f"[cache a]\nprefix = a\nupstream = {origin.url()}\nload_timeout = 2m\n"
+        server = larder("-m", 16, "-M", config=config)
+        reader, getter = server.connect(), server.connect()
+        reader.fill("full", 20, 800_000)
+        assert server.stats()["store_no_memory"]
+        reader.send("get a-slow a1 a2\r\n")
+        wait_until(lambda: server.stats()["load_success"] == 2, "the other loads")
+        sent = pool.submit(getter.send, b"get" + (b" " + b"k" * 249) * 14_000 + b"\r\n")
+        wait_until(lambda: server.stats()["memory_waits"], "the line to queue")
+        gate.open()
+        assert list(reader.values()) == [b"a-slow", b"a1", b"a2"]
+        sent.result()
+        assert getter.values() == {}
 
 
 @pytest.fixture
