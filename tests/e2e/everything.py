@@ -23,20 +23,22 @@ def start(larder, flash_file, *flags, flash_size="4m", **options):
     """`larder` starts a daemon, as the fixture of that name does."""
     server = larder("--flash-file", f"{flash_file}:{flash_size}", "--flash-min-size", 1,
                     "--min-age", 0, *PATIENT, *compressing.ON, *flags, **options)
+    if "default:follow" in server.stats("caches"):
+        wait_for_following(server)  # or its first gap would expire the value that it learns from
     compressing.force(server)
     assert server.connect().ask("debugflash") == b"OK"
     return server
 
 
 def start_follower(larder, flash_file, server, **options):
-    return wait_for_following(start(larder, flash_file, "-t", 2, "-m", 16, **options, config=f"""
+    return start(larder, flash_file, "-t", 2, "-m", 16, **options, config=f"""
 [cache default]
 upstream = memcached://127.0.0.1:{server.port}
 follow = yes
 follow_timeout = {FOLLOW_TIMEOUT_MS}ms
 load_timeout = 30s
 on_error = error
-"""))
+""")
 
 
 def configuration(source, variant=0):
