@@ -21,6 +21,9 @@
 #define LIKELY(condition) __builtin_expect(!!(condition), 1)
 #define UNLIKELY(condition) __builtin_expect(!!(condition), 0)
 #define PRINTF_LIKE(string, first) __attribute__((format(printf, string, first)))
+/* For the few functions of every request: all that they call is inlined, unless it says noinline.
+ */
+#define FLATTEN __attribute__((flatten))
 #define UNUSED __attribute__((unused))
 
 #define LOAD_RELAXED(pointer) atomic_load_explicit(pointer, memory_order_relaxed)

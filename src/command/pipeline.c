@@ -23,6 +23,9 @@ enum {
     LOADS_MAX_SHORT_OF_MEMORY = 16,
     REQUESTS_PER_TURN = 2048,
     JOB_STEPS_PER_TURN = 8,
+    /* Items are fetched this many requests ahead. The processor can wait for only so many lines at
+     * once, so fetching a whole batch first would leave it idle. */
+    PREFETCH_AHEAD = 12,
     GET_LINE_SHARE = 8, /* of `memory` */
 };
 
@@ -235,6 +238,13 @@ static size_t parse_batch(struct session *session, struct text input, size_t mos
     return count;
 }
 
+static void prefetch_item(const struct step *step) {
+    if (step->request.operation == OP_GET)
+        store_prefetch(&step->probe);
+    else if (names_key(&step->request))
+        store_prefetch_for_write(&step->probe);
+}
+
 static size_t run_batch(struct session *session, struct text input, size_t *allowance) {
     struct step *steps = session->executor->steps;
     struct parser parser = session->parser;
@@ -244,13 +254,12 @@ static size_t run_batch(struct session *session, struct text input, size_t *allo
     size_t count = parse_batch(session, input, most, &parser);
     if (!count)
         session->parser = parser;
-    for (size_t i = 0; count > 1 && i < count; i++)
-        if (steps[i].request.operation == OP_GET)
-            store_prefetch(&steps[i].probe);
-        else if (names_key(&steps[i].request))
-            store_prefetch_for_write(&steps[i].probe);
+    for (size_t i = 0; count > 1 && i < min_u64(count, PREFETCH_AHEAD); i++)
+        prefetch_item(&steps[i]);
     size_t done = 0;
     while (done < count) {
+        if (done + PREFETCH_AHEAD < count)
+            prefetch_item(&steps[done + PREFETCH_AHEAD]);
         struct parser before = session->parser;
         session->parser = steps[done].parser_after;
         if (UNLIKELY(session->parser.skip || session->skip_placeholder))

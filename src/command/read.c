@@ -38,8 +38,9 @@ static void refresh_if_due(struct executor *executor, struct step *step,
         loader_refresh(&executor->loader, step->cache, &step->probe, executor->now, false);
 }
 
-static void hit(struct session *session, struct step *step, const struct entry *entry,
-                const struct result *result) {
+__attribute__((always_inline)) static inline void hit(struct session *session, struct step *step,
+                                                      const struct entry *entry,
+                                                      const struct result *result) {
     const struct request *request = &step->request;
     struct executor *executor = session->executor;
     count_read(step->cache, request, true);
@@ -83,7 +84,8 @@ static bool is_indirect(const struct request *request, const struct value *value
 }
 
 /* A read that changes a lifetime or a lease, or creates an entry, is made again under the lock. */
-static void read_and_change(struct session *session, struct step *step, const struct entry *seen) {
+__attribute__((noinline)) static void read_and_change(struct session *session, struct step *step,
+                                                      const struct entry *seen) {
     struct plan plan;
     plan_carry_out(&plan, session->executor, step->request.options & WITH_VIVIFY ? session : NULL,
                    step->cache, &step->probe, &step->request);

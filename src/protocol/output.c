@@ -78,13 +78,6 @@ void output_write(struct output *output, struct text text) {
         output_commit(output, text_put(at, text));
 }
 
-void output_line(struct output *output, const char *line) {
-    struct text text = text_of(line);
-    char *at = output_reserve(output, text.length + 2);
-    if (at)
-        output_commit(output, text_put(text_put(at, text), text_of("\r\n")));
-}
-
 void output_format(struct output *output, const char *format, ...) {
     char text[FORMAT_MAX];
     va_list arguments;

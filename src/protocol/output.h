@@ -53,8 +53,13 @@ static inline void output_commit(struct output *output, const char *end) {
 }
 
 void output_write(struct output *output, struct text text);
-/* Adds CRLF. */
-void output_line(struct output *output, const char *line);
+/* Adds CRLF. It is inline so that the length of a literal is known. */
+static inline void output_line(struct output *output, const char *line) {
+    struct text text = text_of(line);
+    char *at = output_reserve(output, text.length + 2);
+    if (at)
+        output_commit(output, text_put(text_put(at, text), text_of("\r\n")));
+}
 void output_format(struct output *output, const char *format, ...) PRINTF_LIKE(2, 3);
 /* `blob` holds the value, or is NULL. It may have been found in the current epoch. */
 void output_value(struct output *output, struct text value, struct blob *blob);

@@ -58,7 +58,10 @@ static void link_last(struct blocks *blocks, enum queue_name name, uint32_t numb
     block->queue = (uint8_t)name;
     block->previous = queue->last;
     block->next = NO_BLOCK;
-    *(queue->last ? &blocks->table[queue->last].next : &queue->first) = number;
+    if (queue->last)
+        blocks->table[queue->last].next = number;
+    else
+        queue->first = number;
     queue->last = number;
 }
 
@@ -69,11 +72,17 @@ static void unlink_block(struct blocks *blocks, const struct block *block) {
             *bookmark = (struct bookmark){block->previous, BLOCK_SIZE};
     }
     struct queue *queue = &blocks->queues[block->queue];
-    *(block->previous ? &blocks->table[block->previous].next : &queue->first) = block->next;
-    *(block->next ? &blocks->table[block->next].previous : &queue->last) = block->previous;
+    if (block->previous)
+        blocks->table[block->previous].next = block->next;
+    else
+        queue->first = block->next;
+    if (block->next)
+        blocks->table[block->next].previous = block->previous;
+    else
+        queue->last = block->previous;
 }
 
-static void retire(struct blocks *blocks, uint32_t number) {
+__attribute__((noinline)) static void retire(struct blocks *blocks, uint32_t number) {
     struct block *block = &blocks->table[number];
     unlink_block(blocks, block);
     wheel_cancel(blocks->wheel, blocks->table, number);
@@ -84,7 +93,10 @@ static void retire(struct blocks *blocks, uint32_t number) {
     *block =
         (struct block){.due = CLOCK_NEVER,
                        .retired_at = pool_retire(LOAD_RELAXED(&blocks->directory)->memory[number])};
-    *(blocks->first_free ? &blocks->table[blocks->last_free].next : &blocks->first_free) = number;
+    if (blocks->first_free)
+        blocks->table[blocks->last_free].next = number;
+    else
+        blocks->first_free = number;
     blocks->last_free = number;
 }
 
@@ -100,7 +112,7 @@ static void seal_last(struct blocks *blocks, enum queue_name name) {
         retire(blocks, number);
 }
 
-static uint32_t open_block(struct blocks *blocks, enum queue_name name) {
+__attribute__((noinline)) static uint32_t open_block(struct blocks *blocks, enum queue_name name) {
     char *memory = pool_take(blocks->pool);
     if (!memory)
         return NO_BLOCK;

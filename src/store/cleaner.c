@@ -25,11 +25,17 @@ bool cleaner_run(struct segment *segment) {
         return false;
     enum queue_name queue = segment->blocks.table[number].queue;
     struct block_walk walk = blocks_walk(&segment->blocks, number);
-    struct item_batch batch;
-    while (segment_next_batch(segment, &walk, LOAD_RELAXED(&segment->index), &batch))
-        for (size_t i = 0; i < batch.count; i++)
-            if (!segment_move(segment, batch.references[i], batch.hashes[i], queue))
+    struct index *index = LOAD_RELAXED(&segment->index);
+    /* The next batch's buckets are on their way from memory while one batch is moved. */
+    struct item_batch batches[2];
+    segment_next_batch(segment, &walk, index, &batches[0]);
+    for (unsigned turn = 0; batches[turn].count; turn = !turn) {
+        segment_next_batch(segment, &walk, index, &batches[!turn]);
+        const struct item_batch *batch = &batches[turn];
+        for (size_t i = 0; i < batch->count; i++)
+            if (!segment_move(segment, batch->references[i], batch->hashes[i], queue))
                 return false;
+    }
     segment->cleaned_blocks++;
     return true;
 }

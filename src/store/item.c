@@ -20,6 +20,15 @@ _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__,
     X(0x40, owner, 8)
 enum { EXTRA_STAMP = 0x01, EXTRA_VALIDATOR = 0x80 };
 
+/* Most entries have none, and this tells so in a few instructions. */
+static bool has_extras(const struct entry *entry) {
+    uint64_t any = entry->validator.length | entry->serial;
+#define X(bit, field, bytes) any |= (uint64_t)entry->field;
+    EXTRAS(X)
+#undef X
+    return any != 0;
+}
+
 static unsigned extras_of(const struct entry *entry) {
     unsigned present = entry->validator.length || entry->serial ? EXTRA_VALIDATOR : 0;
 #define X(bit, field, bytes) present |= entry->field ? (bit) : 0;
@@ -49,7 +58,7 @@ size_t item_extras_size(const char *extras) {
     return size + sizeof tags_length + tags_length;
 }
 
-void item_decode_extras(const char *extras, struct entry *entry) {
+__attribute__((noinline)) void item_decode_extras(const char *extras, struct entry *entry) {
     unsigned present = (unsigned char)*extras++;
     if (present & EXTRA_VALIDATOR && !extras[0]) {
         memcpy(&entry->serial, extras + 1, sizeof entry->serial);
@@ -99,7 +108,7 @@ size_t item_size_for(const struct entry *entry) {
                                                      : value->stored.length;
     if (entry->flags)
         size += sizeof entry->flags;
-    unsigned present = extras_of(entry);
+    unsigned present = has_extras(entry) ? extras_of(entry) : 0;
     if (present)
         size += extras_size(present, entry->validator.length);
     if (present & EXTRA_STAMP)
@@ -135,7 +144,7 @@ void item_encode(struct item *item, const struct entry *entry, uint32_t usage) {
         shape |= SHAPE_FLAGS;
         at = mempcpy(at, &entry->flags, sizeof entry->flags);
     }
-    unsigned present = extras_of(entry);
+    unsigned present = has_extras(entry) ? extras_of(entry) : 0;
     if (present) {
         shape |= SHAPE_EXTRAS;
         encode_extras(at, present, entry);

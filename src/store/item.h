@@ -106,7 +106,8 @@ static inline int64_t usage_moment(uint32_t usage, int64_t now) {
     return now - now % USAGE_TICK - ((int64_t)ticks - ahead) * USAGE_TICK;
 }
 
-static inline void item_decode(const struct item *item, int64_t now, struct entry *entry) {
+__attribute__((always_inline)) static inline void item_decode(const struct item *item, int64_t now,
+                                                              struct entry *entry) {
     unsigned shape = LOAD_RELAXED(&item->shape);
     uint32_t usage = LOAD_RELAXED(&item->usage);
     const char *at = item->bytes + item->key_length;

@@ -13,7 +13,7 @@ static bool is_outdated(const struct probe *probe) {
     return LOAD_ACQUIRE(&probe->segment->store->layout) != probe->layout;
 }
 
-struct probe store_probe(struct store *store, struct text key) {
+FLATTEN struct probe store_probe(struct store *store, struct text key) {
     struct probe probe = probe_hash(store, key, hash_key(store->secret, key.data, key.length));
     index_prefetch(LOAD_ACQUIRE(&probe.segment->index), probe.hash);
     return probe;
@@ -25,7 +25,7 @@ static uint32_t likely_reference(const struct probe *probe) {
     return slot ? LOAD_ACQUIRE(slot) : NO_ITEM;
 }
 
-void store_prefetch(const struct probe *probe) {
+FLATTEN void store_prefetch(const struct probe *probe) {
     uint32_t reference = likely_reference(probe);
     if (!reference)
         return;
@@ -34,7 +34,7 @@ void store_prefetch(const struct probe *probe) {
         prefetch(item + line * CACHE_LINE);
 }
 
-void store_prefetch_for_write(const struct probe *probe) {
+FLATTEN void store_prefetch_for_write(const struct probe *probe) {
     uint32_t reference = likely_reference(probe);
     if (!reference)
         return;
@@ -45,8 +45,8 @@ void store_prefetch_for_write(const struct probe *probe) {
         &LOAD_ACQUIRE(&probe->segment->blocks.directory)->table[blocks_number(reference)].live);
 }
 
-static enum lookup decode(const struct store *store, const struct item *item, int64_t now,
-                          struct entry *entry) {
+__attribute__((always_inline)) static inline enum lookup
+decode(const struct store *store, const struct item *item, int64_t now, struct entry *entry) {
     if (!item)
         return LOOKUP_MISSING;
     item_decode(item, now, entry);
@@ -86,7 +86,8 @@ __attribute__((noinline)) static void record_read(const struct probe *probe, str
         STORE_RELAXED(&item->usage, after);
 }
 
-enum lookup store_read(const struct probe *probe, int64_t now, bool use, struct entry *entry) {
+FLATTEN enum lookup store_read(const struct probe *probe, int64_t now, bool use,
+                               struct entry *entry) {
     _Atomic uint32_t *slot;
     struct item *item = segment_find(probe, &slot);
     if (!item && UNLIKELY(is_outdated(probe)))

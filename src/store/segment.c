@@ -176,7 +176,8 @@ void segment_remove(struct segment *segment, uint32_t reference, uint64_t hash,
     segment_discard(segment, reference, &entry, cause);
 }
 
-bool segment_move(struct segment *segment, uint32_t reference, uint64_t hash, enum queue_name to) {
+FLATTEN bool segment_move(struct segment *segment, uint32_t reference, uint64_t hash,
+                          enum queue_name to) {
     struct blocks *blocks = &segment->blocks;
     const struct item *item = segment_item(segment, reference);
     size_t size = item_size(item);

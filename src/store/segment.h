@@ -131,7 +131,8 @@ static inline bool segment_entry_stands(const struct store *store, struct entry 
 }
 
 /* Finds the key's item and slot, or returns NULL. */
-static inline struct item *segment_find(const struct probe *probe, _Atomic uint32_t **slot) {
+__attribute__((always_inline)) static inline struct item *segment_find(const struct probe *probe,
+                                                                       _Atomic uint32_t **slot) {
     struct index_search search = index_search(LOAD_ACQUIRE(&probe->segment->index), probe->hash);
     while ((*slot = index_next(&search))) {
         uint32_t reference = LOAD_ACQUIRE(*slot);
@@ -159,8 +160,8 @@ bool segment_move(struct segment *segment, uint32_t reference, uint64_t hash, en
 /* Some live items of a block, hashed, with their buckets in `index` on the way from memory. */
 struct item_batch {
     size_t count;
-    uint32_t references[16];
-    uint64_t hashes[16];
+    uint32_t references[8];
+    uint64_t hashes[8];
 };
 /* Returns false when the walk is over. */
 bool segment_next_batch(const struct segment *segment, struct block_walk *walk, struct index *index,

@@ -99,7 +99,8 @@ char *value_describe(char *out, const struct value *value) {
     return place == VALUE_INLINE ? text_put(out, value->stored) : out;
 }
 
-void value_from_description(struct text description, struct value *value) {
+__attribute__((noinline)) void value_from_description(struct text description,
+                                                      struct value *value) {
     uint16_t form;
     memcpy(&form, description.data, sizeof form);
     enum value_place place = form & ((1 << VALUE_PLACE_BITS) - 1);
