@@ -49,8 +49,11 @@ void compression_sample_step(struct sampling *sampling, const struct routes *rou
         if (!value_is_plain(value) && (expanded += value->length) > 8 * CODEC_VALUE_MOST)
             continue;
         struct text plain = plain_bytes(value, room);
-        if (plain.data && compression_is_promising(cache, plain))
-            codec_offer(codec, plain);
+        sampling->bytes_seen += plain.length;
+        if (!plain.data || !compression_is_promising(cache, plain))
+            continue;
+        sampling->bytes_promising += plain.length;
+        codec_offer(codec, plain);
     }
     charged_free(room);
 }

@@ -12,6 +12,7 @@
 struct sampling {
     struct store_cursor cursor;
     uint64_t seen; /* of the cache's entries */
+    uint64_t bytes_seen, bytes_promising;
     bool ended;
 };
 

@@ -19,6 +19,7 @@ enum {
     DICTIONARIES_CROWDED = 16, /* from here on, passes move all values to the newest codebook */
     DICTIONARIES_MOST = 32,    /* in a cache */
     SEEN_ENOUGH = 4096,        /* values, to tell that hardly any of a cache's are promising */
+    PROMISING_SHARE = 32,      /* less than one part in so many of their bytes is hardly any */
     INDEX_BYTES = 12,          /* for each entry, roughly */
 
     REVIEW_MICROSECONDS = 4000,
@@ -179,7 +180,10 @@ static bool continue_sampling(struct catalog *catalog, int64_t now) {
     unsigned percent = codec_percent_sampled(own->codec);
     bool awaits_writes = now < upkeep->await_writes_until;
     bool forced = own->shared->forced;
-    bool hopeless = upkeep->sampling.seen >= SEEN_ENOUGH && percent < 2 && !forced;
+    const struct sampling *sampling = &upkeep->sampling;
+    bool seen_enough = sampling->seen >= SEEN_ENOUGH || sampling->ended;
+    bool hopeless = seen_enough && !forced &&
+                    sampling->bytes_promising < sampling->bytes_seen / PROMISING_SHARE;
     if (!upkeep->sampling.ended && !hopeless && percent < (awaits_writes ? 50 : 100)) {
         compression_sample_step(&upkeep->sampling, &catalog->routes, upkeep->learner, now);
         return true;
