@@ -40,7 +40,8 @@ void change_log_destroy(struct change_log *log);
 /* Now and then: frees a ring that has had no reader for a while. */
 void change_log_tidy(struct change_log *log, int64_t now);
 
-/* Sequentially consistent, so that a change which finds no ring is visible to the first reader. */
+/* The load is sequentially consistent. So if a change goes unannounced because there is no ring
+ * yet, the first reader already sees that change in the store. */
 static inline bool change_log_wanted(const struct change_log *log) {
     return UNLIKELY(log->wanted);
 }
@@ -56,7 +57,8 @@ static inline void change_log_announce(struct change_log *log, enum notice_kind 
 bool change_log_join(struct change_log *log, struct change_reader *reader);
 /* Moves the reader back, unless that position has left the ring or does not begin a line. */
 bool change_log_resume(struct change_log *log, struct change_reader *reader, uint64_t position);
-/* Returns whether the reader was asleep with its alarm still unposted. */
+/* Returns whether the reader was asleep and its alarm had not been posted, so that none will come.
+ */
 bool change_log_leave(struct change_log *log, struct change_reader *reader, int64_t now);
 uint64_t change_log_end(struct change_log *log);
 

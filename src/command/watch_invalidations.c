@@ -59,7 +59,8 @@ static size_t send_changes(struct invalidations *stream, struct session *session
     return lines.length;
 }
 
-/* Returns whether there is more to do for the heartbeats at once. */
+/* Sends one if all earlier changes have been sent. Returns whether to call again without waiting.
+ */
 static bool send_heartbeat(struct invalidations *stream, struct session *session) {
     if (!stream->heartbeats_due_at) {
         if (!followers_have_reported(session->engine->catalog, session->executor->now))
@@ -114,6 +115,7 @@ static void on_alarm(struct message *message) {
         free(stream);
 }
 
+/* If the alarm is on its way, on_alarm frees the stream. */
 static void end(struct job *job) {
     struct invalidations *stream = CONTAINER_OF(job, struct invalidations, job);
     bool alarm_unposted = change_log_leave(log_of(stream->session), &stream->reader, clock_now());

@@ -42,8 +42,9 @@ static size_t times_through_here(const struct invalidator *invalidator,
     return times;
 }
 
-/* Larders that follow each other hear their own notices come back. That is news only to a cache
- * that may have loaded the old value from the other meanwhile, and then only the first time. */
+/* Larders that follow each other hear their own notices come back, as an *echo*. An echo is ignored
+ * unless the cache loads from a larder, as it may then have loaded the old value in the meantime.
+ * Such a cache applies the first echo, and ignores the next. */
 static bool is_needless_echo(const struct invalidator *invalidator, const struct notice *notice) {
     return times_through_here(invalidator, notice) > (invalidator->plan.loads_from_larder ? 1 : 0);
 }

@@ -6,8 +6,9 @@
  * into batches, so that one scan serves many. One batch runs while the next fills. If too many are
  * waiting, the whole cache is purged instead.
  *
- * A heartbeat counts only when every notice before it has taken effect, and a notice is passed on
- * only then, or a follower could load the old value from here again. */
+ * A heartbeat counts only when every notice before it has taken effect. A notice is passed on only
+ * when it has taken effect, because a follower could otherwise load the old value from here again.
+ */
 #pragma once
 #include "loader/key_map.h"
 #include "loader/loader.h"

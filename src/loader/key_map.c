@@ -2,7 +2,7 @@
 
 #include "config/scan.h"
 
-/* Placeholders with nothing between them can be told apart in very many ways. */
+/* The search is bounded, as a key can be divided among adjacent placeholders in very many ways. */
 enum { SEARCH_STEPS_MAX = 2048, SEARCH_DEPTH_MAX = 2 * PATTERN_PARTS_MAX };
 enum { WHOLE_KEY = PATTERN_PARTS_MAX };
 

@@ -50,7 +50,7 @@ struct feed_plan {
     const struct feed_driver *driver;
     const char *template;   /* makes the source's key from the cache's; see config/template.h */
     bool loads_from_larder; /* the upstream may be the very larder that is followed */
-    bool shares_keys;       /* and it has the same template */
+    bool shares_keys;       /* that holds, and both URLs have the same template */
 };
 
 /* Finds the driver and has it check the settings. Main thread only, after upstream_prepare. */

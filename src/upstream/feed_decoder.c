@@ -84,7 +84,8 @@ void feed_decoder_take(struct feed_decoder *decoder, struct text input) {
 
 enum { LARDER_AWAITS_OK, LARDER_ACCEPTED };
 
-/* A prefix is cut where the command could not carry it. A shorter one only brings more notices. */
+/* The prefix is cut before the first byte that the command cannot carry. That is safe, because a
+ * shorter prefix only brings more notices. */
 static bool larder_subscribe(const struct feed_decoder *decoder, struct text prefix,
                              struct evbuffer *output) {
     size_t length = 0;
