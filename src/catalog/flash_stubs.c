@@ -15,7 +15,7 @@ struct locked {
 /* Returns the entry, even if it has expired, or NULL. */
 static const struct entry *lock_key(struct locked *locked, struct catalog *catalog, struct text key,
                                     int64_t now) {
-    locked->cache = catalog_route(catalog, key);
+    *locked = (struct locked){.cache = catalog_route(catalog, key)};
     locked->probe = store_probe(locked->cache->store, key);
     store_begin(&locked->transaction, &locked->probe, now);
     return locked->transaction.slot ? &locked->transaction.old : NULL;

@@ -21,7 +21,6 @@
 
 #define FLASH_NOWHERE ((uint64_t)0) /* no record has this location */
 #define FLASH_FILE_LEAST MIB
-#define FLASH_FILE_MOST ((uint64_t)32 << 40)
 enum { FLASH_FILES_MOST = 64 };
 
 struct flash;
