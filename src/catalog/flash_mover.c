@@ -29,14 +29,19 @@ static int64_t limit_of(const struct store *store) {
     return (int64_t)store_leased(store) + store_spare(store);
 }
 
-/* The spare bytes at the lower mark. The reserve comes out of the flexible store, and so do the
- * write buffers. Its whole limit is kept free however much is in use, because the bodies that are
- * in it will stay in the store, and others take their place. */
+/* The spare bytes at the lower mark. Each worker may be storing a large body, which counts in the
+ * store before the reserve's part has been given back to it. The reserve and the write buffers come
+ * out of the flexible store. The reserve's whole limit is kept free however much is in use, because
+ * the bodies that are in it will stay in the store, and others take their place. */
 static int64_t least_spare(const struct catalog *catalog, const struct store *store) {
-    int64_t one_value = (int64_t)catalog->config->max_item_size;
-    if (store != catalog->limits.flexible->store)
-        return one_value + limit_of(store) / MARK_SHARE;
-    return one_value + (int64_t)(reserve_limit() + catalog->flash->buffer_bytes) + slack(catalog);
+    const struct config *config = catalog->config;
+    int64_t reserve = (int64_t)reserve_limit();
+    int64_t being_stored = min_i64((int64_t)(config->threads * config->max_item_size), reserve);
+    int64_t besides = store == catalog->limits.flexible->store
+                          ? reserve + (int64_t)catalog->flash->buffer_bytes + slack(catalog)
+                          : limit_of(store) / MARK_SHARE;
+    /* Even the smallest store keeps some values. */
+    return min_i64(being_stored + besides, limit_of(store) / 4 * 3);
 }
 
 static int64_t room_above_least(const struct catalog *catalog, const struct store *store) {

@@ -109,6 +109,9 @@ bool flash_write_execute(struct session *session, struct step *step) {
             ? wait_for_old_value(session, request->key, &plan.entry.value)
             : plan.memory_wanted && session_wait_for_memory(session, plan.memory_wanted))
         return false;
+    /* The body has left the reserve, so the store may have that room back; see least_spare. */
+    if (session->receiving)
+        memory_limits_update(&session->engine->catalog->limits);
     write_conclude(session, step->cache, step->probe.hash, request, &plan.result);
     blob_release(plan.blob);
     return true;

@@ -54,8 +54,7 @@ static const char *take_file(struct flash_file *file) {
         return errno == EWOULDBLOCK ? "another process is using it" : strerror(errno);
     if ((status.st_mode & ALLPERMS) != PRIVATE && fchmod(file->descriptor, PRIVATE) != 0)
         return "it belongs to another user, and so cannot be made private";
-    /* Reading ahead would only fill the page cache, and updating the access time could wait. */
-    posix_fadvise(file->descriptor, 0, 0, POSIX_FADV_RANDOM);
+    /* Updating the access time could make a read wait. */
     fcntl(file->descriptor, F_SETFL, O_NOATIME);
     file->size_at_open = (uint64_t)status.st_size;
     file->seal = identity_read_seal(file);

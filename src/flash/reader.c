@@ -295,7 +295,7 @@ static void find_memory(struct read *read, bool urgent) {
         return;
     read->queued = true;
     move_to(&read->reader->without_memory, read);
-    reserve_wait(&read->claim, blob_footprint(read->length), 0, on_granted);
+    reserve_wait_for_reply(&read->claim, blob_footprint(read->length), on_granted);
 }
 
 static struct read *create_read(struct flash_reader *reader, const struct flash_request *request) {

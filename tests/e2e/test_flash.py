@@ -67,8 +67,9 @@ def test_many_clients_with_large_values_lose_nothing_and_stay_within_memory(star
         return client.values() == {key: value_of(key, 900_000) for key in names}
 
     with concurrent.futures.ThreadPoolExecutor(16) as pool:
-        assert all(pool.map(work, range(16)))
+        whole = list(pool.map(work, range(16)))
     assert server.stats()["evictions"] == 0
+    assert all(whole)
     assert SANITIZER or server.memory("VmHWM") <= 16 + 16
 
 
