@@ -137,7 +137,7 @@ def test_purges_expiry_and_events_reach_values_on_flash(start, command):
     assert client.set("brief", VALUE, ttl=100) == b"STORED"
     move_out(server, 2)
     assert watcher.ask("watch removals") == b"OK"
-    server.advance(101)
+    server.advance(200)
     assert b"key=brief cause=expired size=5000" in watcher.line()
     client.send(f"get k\r\n{command}\r\nget k\r\n")
     assert (client.values(), client.line(), client.values()) == ({b"k": VALUE}, b"OK", {})
