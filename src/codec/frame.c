@@ -13,6 +13,7 @@
 
 enum {
     LEVEL = 3,
+    USUAL_LENGTH = 513, /* what libzstd assumes of a value when it sizes a dictionary's tables */
     FRAME_HEADER = 6,
     HEADERS = FRAME_HEADER + 3,
     LAST_COMPRESSED_BLOCK = 5, /* the low three bits of a block's header; its length is above */
@@ -59,6 +60,12 @@ static void free_contexts_at_exit(void) {
     pthread_setspecific(exit_key, &exit_key);
 }
 
+/* It is built in memory of our own, because libzstd 1.5.4 crashes if it cannot allocate one. */
+struct frame_compressor {
+    const ZSTD_CDict *tables;
+    _Alignas(max_align_t) char workspace[];
+};
+
 struct frame_compressor *frame_compressor_create(struct text content) {
     /* Level 3, with tables of half its usual size. */
     ZSTD_compressionParameters parameters = {.windowLog = 17,
@@ -67,12 +74,24 @@ struct frame_compressor *frame_compressor_create(struct text content) {
                                              .searchLog = 1,
                                              .minMatch = 5,
                                              .strategy = ZSTD_dfast};
-    return (struct frame_compressor *)ZSTD_createCDict_advanced(
-        content.data, content.length, ZSTD_dlm_byRef, ZSTD_dct_auto, parameters, charged);
+    parameters = ZSTD_adjustCParams(parameters, USUAL_LENGTH, content.length);
+    size_t size = ZSTD_estimateCDictSize_advanced(content.length, parameters, ZSTD_dlm_byRef);
+    struct frame_compressor *compressor = charged_allocate(sizeof *compressor + size);
+    if (!compressor)
+        return NULL;
+    /* Some versions leave the level unset, and 0 means that the parameters above apply. */
+    memset(compressor->workspace, 0, size);
+    compressor->tables =
+        ZSTD_initStaticCDict(compressor->workspace, size, content.data, content.length,
+                             ZSTD_dlm_byRef, ZSTD_dct_auto, parameters);
+    if (compressor->tables)
+        return compressor;
+    charged_free(compressor);
+    return NULL;
 }
 
 void frame_compressor_destroy(struct frame_compressor *compressor) {
-    ZSTD_freeCDict((ZSTD_CDict *)compressor);
+    charged_free(compressor);
 }
 
 struct frame_expander *frame_expander_create(struct text content) {
@@ -86,8 +105,7 @@ void frame_expander_destroy(struct frame_expander *expander) {
 
 size_t frame_footprint(const struct frame_compressor *compressor,
                        const struct frame_expander *expander) {
-    return ZSTD_sizeof_CDict((const ZSTD_CDict *)compressor) +
-           ZSTD_sizeof_DDict((const ZSTD_DDict *)expander);
+    return ZSTD_sizeof_CDict(compressor->tables) + ZSTD_sizeof_DDict((const ZSTD_DDict *)expander);
 }
 
 static bool prepare_to_compress(void) {
@@ -124,7 +142,7 @@ struct text frame_compress(const struct frame_compressor *compressor, struct tex
     if (!prepare_to_compress())
         return (struct text){0};
     ZSTD_CCtx_reset(compressing, ZSTD_reset_session_only);
-    ZSTD_CCtx_refCDict(compressing, (const ZSTD_CDict *)compressor);
+    ZSTD_CCtx_refCDict(compressing, compressor->tables);
     size_t length =
         ZSTD_compress2(compressing, room, FRAME_ROOM(plain.length), plain.data, plain.length);
     if (ZSTD_isError(length))
