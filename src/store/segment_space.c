@@ -45,7 +45,9 @@ static void set_lease(struct quota *quota, _Atomic int64_t *lease, int64_t amoun
     STORE_RELAXED(lease, amount);
 }
 
-/* `earlier` is what the segment held before the write that needs room. */
+/* A segment that holds well under its share takes more than the quota has, and space_unlock makes
+ * fuller segments repay that. `earlier` is what it held before the write that needs room. Returns
+ * false if the segment must evict instead. */
 static bool overdraw(struct segment *segment, struct quota *quota, _Atomic int64_t *lease,
                      int64_t wanted, int64_t earlier) {
     int64_t share = share_of(segment, quota);
@@ -179,7 +181,8 @@ static bool collect_debt(const struct settlement *settlement, struct segment *se
     int64_t entries = LOAD_RELAXED(&segment->entry_lease);
     int64_t bytes_left = bytes - max_i64(0, min_i64(debt_of(&store->bytes), SETTLE_STEP));
     int64_t entries_left = entries - max_i64(0, min_i64(debt_of(&store->entries), SETTLE_ENTRIES));
-    /* If another thread has just paid the debt, this segment has not been shown to have nothing. */
+    /* If another thread has just paid the debt, nothing is asked here, and that counts as giving.
+     */
     bool gave = bytes_left == bytes && entries_left == entries;
     gave |= bytes_left < bytes && (int64_t)space_charge(segment) < bytes;
     while (entries_left < entries && (int64_t)segment_count(segment) > entries_left &&

@@ -132,7 +132,7 @@ def test_a_line_that_waits_for_unsent_values_lets_the_load_ahead_of_them_pass(la
         config = f"[cache a]\nprefix = a\nupstream = {origin.url()}\nload_timeout = 2m\n"
         server = larder("-m", 16, "-M", config=config)
         reader, getter = server.connect(), server.connect()
-        reader.fill("full", 20, 800_000)
+        reader.fill("full", 24, 800_000)
         assert server.stats()["store_no_memory"]
         reader.send("get a-slow a1 a2\r\n")
         wait_until(lambda: server.stats()["load_success"] == 2, "the other loads")
