@@ -166,6 +166,26 @@ def test_a_number_that_cannot_be_expanded_for_lack_of_memory_is_not_called_text(
     assert {b"2", b"SERVER_ERROR"} <= replies and b"CLIENT_ERROR" not in replies
 
 
+def test_training_survives_failed_allocations(larder):
+    server = compressing.force(larder(*compressing.ON, program="larder-faults"))
+    client = server.connect()
+    server.process.send_signal(signal.SIGUSR2)
+
+    def trainings():
+        nonlocal client
+        assert server.process.poll() is None, "it has crashed"
+        try:
+            return client.stats().get("trainings", 0)
+        except (ConnectionError, AssertionError):
+            client = server.connect()
+            return 0
+
+    for count in range(120):
+        wait_until(lambda: trainings() > count, "another training")
+    server.process.send_signal(signal.SIGUSR2)
+    assert server.connect().get("to-learn-from") == compressing.user(0)
+
+
 def test_running_out_of_descriptors_pauses_accepting_and_does_not_spin(larder):
     server = larder("-t", 1)
     first = server.connect()
