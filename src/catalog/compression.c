@@ -55,7 +55,8 @@ bool compression_is_hot(const struct compression *shared, uint64_t hash) {
     return LOAD_RELAXED(&shared->hot[hash % HOT_SLOTS]) == hot_mark(hash, HOT_COUNT);
 }
 
-/* Bytes that an item has no room for need a blob. Nothing depends on it, so this never waits. */
+/* Copies a value that is too long for an item into a blob. It fails rather than wait for memory,
+ * since the value can stay in its present form. */
 static bool give_blob(struct value *value) {
     if (value_place(value) != VALUE_IN_BLOB)
         return true;

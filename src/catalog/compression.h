@@ -9,7 +9,8 @@
  *     earlier would put new entries ahead of old ones in the order of eviction, so writers do that
  *     only if the store is about to fill. Long values are always left to the main thread.
  *   - A key that is read very often is *hot*, and its value is made plain again. Such values may
- *     add a 32nd to a cache's memory. When that is used up, every key must earn its place anew.
+ *     add a 32nd to a cache's memory. As that is used up, all are compressed again, and those that
+ *     are still read very often become hot again.
  *
  * Any thread may call, inside an epoch and holding no lock, unless a comment says otherwise. */
 #pragma once
@@ -24,7 +25,8 @@ struct compression {
     /* For tests: every value is compressed, and the codebooks are replaced without pause. */
     _Atomic bool forced;
     _Atomic float gain; /* how many times as much the stores hold as they would without it */
-    /* By a key's hash: 24 more of its bits, and above them how often it was seen being expanded. */
+    /* A key's hash chooses a slot. The slot's low 24 bits hold more of that hash, and the rest
+     * count how often the key's value was seen being expanded. */
     _Atomic uint32_t hot[HOT_SLOTS];
 };
 

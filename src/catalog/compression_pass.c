@@ -105,7 +105,8 @@ static void compress_entry(const struct cache *cache, const struct entry *entry,
         return;
     struct value fresh;
     bool shrank = compression_try(cache, codebook, plain, room + plain.length, &fresh);
-    /* Writers count the short values, and drift is about what is being written. */
+    /* These counts show how well new values compress (drift.h). Writers have counted the short
+     * ones, so only a long value's first compression is counted here. */
     if (plain.length > FRAME_SHORT_MOST && old->dictionary == VALUE_PLAIN)
         cache_count_compression(cache, plain.length, shrank ? fresh.stored.length : plain.length);
     if (shrank && is_improvement(cache, old, &fresh))

@@ -68,8 +68,8 @@ void codec_forget(struct codec *codec) {
     pthread_mutex_unlock(&codec->lock);
 }
 
-/* A thread does not end until it has freed what it retired, which waits for every epoch, the
- * caller's too. So this must not wait for the trainer. */
+/* This must not wait for the trainer. Before that thread ends it frees what it has retired, and for
+ * that it waits until every thread, the caller included, has left its epoch. */
 enum codec_state codec_state(struct codec *codec) {
     if (codec->has_trainer && pthread_tryjoin_np(codec->trainer, NULL) != 0)
         return CODEC_TRAINING;

@@ -120,7 +120,7 @@ static bool prepare_to_compress(void) {
     return true;
 }
 
-/* The two lengths tell a frame without headers from a whole one. */
+/* A frame is kept without its headers exactly when the value is short and the frame is shorter. */
 static bool lacks_headers(size_t frame_length, size_t plain_length) {
     return plain_length <= FRAME_SHORT_MOST && frame_length < plain_length;
 }

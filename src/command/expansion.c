@@ -2,7 +2,7 @@
 
 #include "catalog/compression.h"
 
-/* The caller's bulk stands for this blob, or it is too short to wait for. */
+/* It does not wait its turn in the reserve, because the caller holds expansion_bulk for it. */
 static struct blob *create_blob_at_once(size_t length) {
     struct reserve_claim claim = {0};
     reserve_grant_at_once(&claim, blob_footprint(length));

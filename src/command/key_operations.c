@@ -62,9 +62,10 @@ static bool add_tags(struct plan *plan, const struct facts *facts) {
     return true;
 }
 
-/* With the old stamp, an append would fall to an earlier purge of a tag that it brings. It may have
- * its own if the old value is still valid after that was taken. Not in a cache that follows, where
- * a stamp also says how long the value is trusted. */
+/* An append usually keeps the old value's stamp. But if it brings a tag, an earlier purge of that
+ * tag would then remove it. So it gets a new stamp, provided that the old value is still valid once
+ * that stamp has been taken. A cache that follows always keeps the old stamp, because there it also
+ * says how long the value is trusted. */
 static bool may_renew_stamp(const struct facts *facts) {
     if (!(facts->request->options & WITH_TAGS) || facts->cache->config->follow)
         return false;
@@ -76,7 +77,7 @@ static void give_stamp(struct plan *plan, const struct facts *facts) {
     uint64_t stamp = facts->request->stamp;
     if (!stamp)
         stamp = purges_stamp(&facts->executor->engine->catalog->purges, facts->now);
-    if (plan->inherits_stamp && !may_renew_stamp(facts)) {
+    if (facts->old && plan->inherits_stamp && !may_renew_stamp(facts)) {
         plan->entry.stamp = max_u64(facts->old->stamp, 1);
     } else {
         plan->entry.stamp = stamp;

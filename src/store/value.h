@@ -72,7 +72,8 @@ void value_release(struct value *value);
  *
  *     dictionary and place (2) | blob's address, or location (8) | lengths | the bytes, if inline
  *
- * The lengths are those that cannot be told otherwise, seven bits to a byte. */
+ * The lengths are the stored one if the value is on flash, and then the plain one if it is
+ * compressed. Each is written seven bits to a byte. */
 static inline bool value_needs_description(const struct value *value) {
     return !value_is_plain(value) || value->stored.length > VALUE_INLINE_MAX;
 }
