@@ -25,8 +25,8 @@ static bool lies_at(const struct entry *entry, uint64_t location) {
     return entry && entry->value.on_flash && entry->value.location == location;
 }
 
-/* The store's observer may have shortened the life of `old` for as long as a followed source is
- * silent. Writing that down errs on the safe side. */
+/* If the cache follows a source that has fallen silent, the store has given `old` an earlier
+ * cutoff. The copy keeps that cutoff even if the source returns, which can only cost a miss. */
 static bool replace_value(struct locked *locked, struct value value) {
     struct entry entry = locked->transaction.old;
     entry.value = value;
@@ -125,9 +125,9 @@ void flash_stubs_drop(struct catalog *catalog, struct text key, const struct val
     evict(catalog, key, stub->location, now);
 }
 
-/* A value is read often if it is read three times, each before half as many bytes as there is
- * memory have been read from flash since the last. It would then probably stay in memory until its
- * next read, and a job that reads everything once or twice brings nothing back.
+/* A value is *read often* if it is read three times in quick succession. That means that between
+ * two of its reads, less than half of `memory` was read from flash in all. It would then probably
+ * stay in memory until its next read, and a job that reads everything brings nothing back.
  *
  * A slot of `recent_reads` has a location's fingerprint (22 bits), its count (2), and how many KiB
  * had been read from flash at the time (40). A race between two threads loses a hint at worst. */

@@ -28,8 +28,9 @@ bool flash_get_may_run_ahead(const struct value *value) {
     return !reserve_is_short() && reserve_unused() >= reserve_limit() / 2 + value->stored.length;
 }
 
-/* A read that has touched the key has taken effect already. So that a key which keeps changing
- * cannot hold a read up, only the first attempt gives way. */
+/* Whether the key has changed during the fetch, so that the read should start again. A read that
+ * touched the key has taken effect, and cannot. A second attempt never does, or a key that keeps
+ * changing could hold it up for ever. */
 static bool has_been_overtaken(const struct flash_get *get, const struct probe *probe) {
     struct entry entry;
     if (get->origin != GET_FOUND || get->request->options & WITH_TOUCH)

@@ -76,8 +76,8 @@ static bool wait_for_old_value(struct session *session, struct text key, const s
     return begun;
 }
 
-/* A request that holds the old value must not wait for memory for the new, or all could be holding
- * theirs at once. The new one goes straight into the store. */
+/* A request that holds the old value takes memory for the new one at once. If it waited, many
+ * requests could each hold an old value and wait for one another. */
 static void carry_out(struct session *session, struct step *step, struct plan *plan) {
     const struct flash_fetch *fetch = session->fetch ? &session->fetch->fetch : NULL;
     struct executor *executor = session->executor;

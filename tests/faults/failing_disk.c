@@ -38,6 +38,12 @@ static bool holds(const char *words) {
     return behaviour(words) >= 0;
 }
 
+/* It looks less and less often, so that it takes no time from a benchmark. */
+static void hang_while(const char *words) {
+    for (uint64_t pause = 2000; holds(words); pause = min_u64(2 * pause, 200000))
+        usleep((useconds_t)pause);
+}
+
 static ssize_t fail(int cause) {
     errno = cause;
     return -1;
@@ -48,8 +54,7 @@ ssize_t __wrap_pread(int descriptor, void *data, size_t length, off_t position) 
     struct stat status;
     if (fstat(descriptor, &status) == 0 && !status.st_size)
         return __real_pread(descriptor, data, length, position);
-    while (holds("reads hang"))
-        usleep(2000);
+    hang_while("reads hang");
     return holds("reads fail") ? fail(EIO) : __real_pread(descriptor, data, length, position);
 }
 
@@ -61,8 +66,7 @@ ssize_t __wrap_preadv2(int descriptor, const struct iovec *vectors, int count, o
 }
 
 ssize_t __wrap_pwrite(int descriptor, const void *data, size_t length, off_t position) {
-    while (holds("writes hang"))
-        usleep(2000);
+    hang_while("writes hang");
     if (holds("writes crawl"))
         usleep(5000);
     long long end = behaviour("full at");

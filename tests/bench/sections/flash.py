@@ -143,10 +143,10 @@ def grown(before: dict[str, int], after: dict[str, int],
 
 def measure_writes(size: int, workload: Options, settings: Settings, row: Row) -> None:
     """Keys for four times the file. The second of two runs is counted."""
-    items: Options = {"keys": 2048 * MIB // size, "size": size, "lossy": 1}
-    load = items | workload | {"count": 2048 * MIB // size, "depth": 16}
+    items: Options = {"keys": 512 * MIB // size, "size": size, "lossy": 1}
+    load = items | workload | {"count": 512 * MIB // size, "depth": 16}
     for _, name in alternate(entrants(settings), settings.rounds or 1):
-        with folder() as place, start(settings, name, place, 64, 512) as server:
+        with folder() as place, start(settings, name, place, 16, 128) as server:
             generate(settings, server, load | {"seed": 1})
             before = stats(server)
             generate(settings, server, load | {"seed": 2})
