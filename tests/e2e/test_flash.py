@@ -1,6 +1,8 @@
 """Values on flash: leaving memory, every command on them, coming back, and being evicted."""
 import concurrent.futures
+import os
 import re
+import shutil
 import stat
 
 import pytest
@@ -10,7 +12,7 @@ from flash import MIB, PATIENT, Disk, keys, move_out, read, value_of, write
 from harness import BUILD, ROOT, SANITIZER, wait_until
 from origin import Origin, Reply
 from programs import output_of, refusal
-from test_admin import fetch, start as start_with_admin
+from test_admin import Rendered, fetch, start as start_with_admin
 
 VALUE = value_of("k", 5000)
 
@@ -362,7 +364,7 @@ def test_the_extstore_command_changes_what_it_can(start):
     assert (settings["ext_item_size"], settings["ext_item_age"]) == (2000, 30)
 
 
-def test_every_figure_is_in_the_manual_and_in_metrics(larder, tmp_path):
+def test_the_figures_are_in_the_manual_in_metrics_and_on_the_status_page(larder, tmp_path):
     server = start_with_admin(larder, "--flash-file", tmp_path / "flash", "--flash-size", "64m")
     server.connect().set("k", VALUE)
     move_out(server, 1)
@@ -375,3 +377,9 @@ def test_every_figure_is_in_the_manual_and_in_metrics(larder, tmp_path):
     for line in ("flash_items 1", 'flash_hits_total{cache="default"} 1',
                  "flash_read_duration_seconds_count 1", "flash_written_bytes_total 5014"):
         assert f"\nlarder_{line}\n" in text
+    page = Rendered(output_of(
+        shutil.which("chromium") or "chromium-browser", "--headless", "--disable-gpu",
+        "--no-first-run", "--disable-quic", "--disable-background-networking",
+        "--disable-component-update", "--disable-sync", *["--no-sandbox"] * (os.geteuid() == 0),
+        f"--user-data-dir={tmp_path}/profile", "--dump-dom", f"http://127.0.0.1:{server.admin}/"))
+    assert ("td", "4.9 KiB of 64 MiB") in page.texts and ("span", "working") in page.texts
