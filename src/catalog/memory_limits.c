@@ -171,11 +171,14 @@ static void set_store_limits(struct memory_limits *limits) {
 static void set_reserve_limits(const struct memory_limits *limits) {
     int64_t can_give = 0;
     int64_t held = (int64_t)reserve_used();
+    int64_t allowed = (int64_t)limits->memory + limits->excused;
     EACH_STORE (managed, limits) {
         int64_t has = managed->borrows ? held_by(managed) : managed->allowed;
         int64_t keeps = is_pinned(managed) ? held_by(managed) : scale(managed, has, 0);
         can_give += max_i64(has - keeps, 0);
         held += held_by(managed);
+        if (is_pinned(managed))
+            allowed += max_i64(held_by(managed) - managed->allowed, 0);
     }
     int64_t limit = min_i64(max_i64(limits->part / 2, can_give / 8), can_give);
     /* With flash that much is kept free, so that the reserve's growth evicts nothing. */
@@ -183,7 +186,9 @@ static void set_reserve_limits(const struct memory_limits *limits) {
         limit = min_i64(limit, (int64_t)limits->memory / RESERVE_SHARE_WITH_FLASH);
     size_t bulk_least = 2 * limits->config->max_item_size + 2 * MIB;
     reserve_set_limits(max_u64((size_t)limit, bulk_least), bulk_least);
-    allocator_set_ceiling(max_u64(limits->memory, (uint64_t)held) + CEILING_ABOVE);
+    /* The ceiling follows a falling limit down, but does not rise for a debt that is being paid. */
+    allocator_set_ceiling(max_u64(limits->memory, (uint64_t)min_i64(held, allowed)) +
+                          CEILING_ABOVE);
 }
 
 static int64_t goal_of(const struct managed_store *managed) {
@@ -318,8 +323,13 @@ static void make_up_for(struct memory_limits *limits, int64_t excess, int64_t no
     }
 }
 
-bool memory_limits_unsettled(const struct memory_limits *limits) {
+static bool has_outgrown_its_room(const struct memory_limits *limits) {
     return held_by_reserve() + held_by_borrowers(limits) > LOAD_RELAXED(&limits->made_room_for);
+}
+
+/* The worker that lowered a limit may not get to run, so the others help it to evict. */
+bool memory_limits_unsettled(const struct memory_limits *limits) {
+    return has_outgrown_its_room(limits) || store_is_over_limit(limits->flexible->store);
 }
 
 void memory_limits_update(struct memory_limits *limits) {
@@ -347,7 +357,7 @@ static void settle_all(const struct memory_limits *limits, int64_t now) {
 }
 
 void memory_limits_settle(struct memory_limits *limits, int64_t now) {
-    if (UNLIKELY(memory_limits_unsettled(limits)))
+    if (UNLIKELY(has_outgrown_its_room(limits)))
         memory_limits_update(limits);
     if (LIKELY(LOAD_RELAXED(&limits->fraction) == WHOLE))
         store_settle(limits->flexible->store, now, REMOVED_SIZE);

@@ -1,5 +1,6 @@
 /* A notice says that something has changed at a source, so that copies of it are out of date.
- * This file has its two written forms: a line of `watch invalidations`, and PostgreSQL's payload. */
+ * This file has its two written forms: a line of `watch invalidations`, and PostgreSQL's payload.
+ */
 #pragma once
 #include "base/text.h"
 

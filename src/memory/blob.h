@@ -36,3 +36,11 @@ void blob_release(struct blob *blob);
 /* A store's reference, which also moves the footprint between the reserve and that store. */
 void blob_enter_store(struct blob *blob);
 void blob_leave_store(struct blob *blob);
+
+/* blob_create for a value that is about to arrive from an upstream: see reserve_make_room. */
+static inline struct blob *blob_create_for_load(size_t length, struct reserve_claim *claim) {
+    struct blob *blob = blob_create(length, claim);
+    if (blob)
+        reserve_make_room();
+    return blob;
+}

@@ -10,7 +10,7 @@
 enum {
     CHUNK_BLOCKS = 32,
     CHUNK_SIZE = CHUNK_BLOCKS * BLOCK_SIZE,
-    READY_MIN = 8,
+    READY_MIN = 16,
     READY_SHARE = 256
 };
 

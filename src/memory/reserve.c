@@ -310,3 +310,8 @@ void reserve_deliver(struct reserve_inbox *inbox) {
         claim->on_granted(claim);
     }
 }
+
+void reserve_make_room(void) {
+    if (own_inbox && own_inbox->make_room)
+        own_inbox->make_room(own_inbox);
+}

@@ -89,9 +89,14 @@ struct reserve_inbox {
     bool announced;
     /* Runs on any thread, under the queue's lock, and not again before reserve_deliver. */
     void (*announce)(struct reserve_inbox *inbox);
+    /* Has the stores give way for what the reserve holds. May be NULL. */
+    void (*make_room)(struct reserve_inbox *inbox);
 };
 /* Each thread that may wait calls this once. */
 void reserve_open_inbox(struct reserve_inbox *inbox, void (*announce)(struct reserve_inbox *));
+/* For bulk that is taken outside a request, before it is filled: the pages of the stores must go
+ * before these come. The caller holds no lock, and is outside any epoch. */
+void reserve_make_room(void);
 void reserve_deliver(struct reserve_inbox *inbox);
 
 /* Lets this thread keep a little of what it releases, as an *advance* on its next requests, so that

@@ -149,6 +149,14 @@ static void announce_grants(struct reserve_inbox *inbox) {
     mailbox_post(&worker->mailbox, &worker->grant_message, on_grants);
 }
 
+static void make_room(struct reserve_inbox *inbox) {
+    struct executor *executor = &CONTAINER_OF(inbox, struct worker, grants)->executor;
+    if (!memory_limits_unsettled(&executor->engine->catalog->limits))
+        return;
+    executor_begin(executor);
+    executor_end(executor);
+}
+
 static void *run(void *argument) {
     struct worker *worker = argument;
     struct engine *engine = worker->executor.engine;
@@ -156,6 +164,7 @@ static void *run(void *argument) {
     pthread_setname_np(pthread_self(), "larder-worker");
     reserve_allow_advances();
     reserve_open_inbox(&worker->grants, announce_grants);
+    worker->grants.make_room = make_room;
     worker->ring = engine_config(engine)->io_uring ? ring_open() : NULL;
     engine->monitor.io_uring_workers += worker->ring != NULL;
     struct flash_reader *reader = worker->executor.flash_reader;

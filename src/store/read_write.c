@@ -90,6 +90,11 @@ FLATTEN enum lookup store_read(const struct probe *probe, int64_t now, bool use,
                                struct entry *entry) {
     _Atomic uint32_t *slot;
     struct item *item = segment_find(probe, &slot);
+#ifndef __x86_64__
+    /* The layout must be read after the tags that showed a miss. x86-64 keeps loads in order. */
+    if (!item)
+        atomic_thread_fence(memory_order_acquire);
+#endif
     if (!item && UNLIKELY(is_outdated(probe)))
         item = find_again(*probe);
     enum lookup lookup = decode(probe->segment->store, item, now, entry);

@@ -252,6 +252,10 @@ static void settle(const struct settlement *settlement) {
     collect_from_all(settlement, EFFORT_EVEN_YOUNG);
 }
 
+bool store_is_over_limit(const struct store *store) {
+    return store->policy != POLICY_NONE && in_debt(store);
+}
+
 void store_settle(struct store *store, int64_t now, enum entry_change cause) {
     if (store->policy != POLICY_NONE)
         settle(&(struct settlement){store, now, cause, NULL});

@@ -150,6 +150,8 @@ void store_plan_for(struct store *store, uint64_t memory);
 void store_set_limit(struct store *store, int64_t bytes);
 /* Only for a store whose settings have max_items. */
 void store_set_max_items(struct store *store, uint64_t max_items);
+/* Whether store_settle has work to do. */
+bool store_is_over_limit(const struct store *store);
 /* Evicts until the store is within its limits, if its policy allows. It calls epoch_throttle. */
 void store_settle(struct store *store, int64_t now, enum entry_change cause);
 

@@ -53,7 +53,7 @@ static void make_room(struct decoder *decoder, uint64_t length) {
         decoder->reply = reply_of(UPSTREAM_REFUSED, CAUSE_TOO_LARGE);
         return;
     }
-    decoder->reply.value = blob_create(length, decoder->claim);
+    decoder->reply.value = blob_create_for_load(length, decoder->claim);
     if (!decoder->reply.value) {
         decoder->reply = reply_of(UPSTREAM_NO_MEMORY, CAUSE_NO_MEMORY);
         decoder->reply.memory_wanted = length;

@@ -24,7 +24,7 @@ static bool make_room(struct http_body *body, size_t needed) {
         return refuse(body, CAUSE_TOO_LARGE);
     bool has_room = true;
     if (!body->blob) {
-        body->blob = blob_create(needed, body->claim);
+        body->blob = blob_create_for_load(needed, body->claim);
         has_room = body->blob != NULL;
     } else if (needed > body->blob->length) {
         size_t roomy = max_u64(needed, body->blob->length + body->blob->length / 2);

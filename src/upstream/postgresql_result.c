@@ -68,7 +68,7 @@ static struct upstream_reply found(struct text value, int64_t ttl,
         return reply_of(UPSTREAM_REFUSED, CAUSE_TOO_LARGE);
     struct upstream_reply reply = reply_of(UPSTREAM_OK, NULL);
     reply.ttl = ttl;
-    reply.value = blob_create(value.length, request->claim);
+    reply.value = blob_create_for_load(value.length, request->claim);
     if (reply.value) {
         blob_fill(reply.value, 0, value.data, value.length);
         return reply;

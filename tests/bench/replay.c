@@ -46,7 +46,7 @@ static double replay(const struct store_settings *config, const struct hash_secr
     epoch_enter();
     for (const char *end; (end = strchr(trace, '\n')); trace = end + 1) {
         struct text key = {trace, min_u64((size_t)(end - trace), KEY_MAX)};
-        hits += request(store, key, START + duration * requests / total);
+        hits += request(store, key, START + duration * requests / max_i64(total, 1));
         requests++;
     }
     store_destroy(store);

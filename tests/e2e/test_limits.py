@@ -9,7 +9,6 @@ from origin import Origin, Reply
 from programs import is_closed
 
 
-
 @pytest.fixture
 def capped(larder):
     """Starts a daemon that may not use much memory or CPU time; a sanitizer needs more of both."""
