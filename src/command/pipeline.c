@@ -23,9 +23,6 @@ enum {
     LOADS_MAX_SHORT_OF_MEMORY = 16,
     REQUESTS_PER_TURN = 2048,
     JOB_STEPS_PER_TURN = 8,
-    /* Items are fetched this many requests ahead. The processor can wait for only so many lines at
-     * once, so fetching a whole batch first would leave it idle. */
-    PREFETCH_AHEAD = 12,
     GET_LINE_SHARE = 8, /* of `memory` */
 };
 
@@ -254,12 +251,10 @@ static size_t run_batch(struct session *session, struct text input, size_t *allo
     size_t count = parse_batch(session, input, most, &parser);
     if (!count)
         session->parser = parser;
-    for (size_t i = 0; count > 1 && i < min_u64(count, PREFETCH_AHEAD); i++)
+    for (size_t i = 0; count > 1 && i < count; i++)
         prefetch_item(&steps[i]);
     size_t done = 0;
     while (done < count) {
-        if (done + PREFETCH_AHEAD < count)
-            prefetch_item(&steps[done + PREFETCH_AHEAD]);
         struct parser before = session->parser;
         session->parser = steps[done].parser_after;
         if (UNLIKELY(session->parser.skip || session->skip_placeholder))

@@ -15,7 +15,7 @@ void expiry_schedule(struct segment *segment, uint32_t reference, const struct e
     uint32_t number = blocks_number(reference);
     int64_t due = due_for(segment, entry);
     if (due < segment->blocks.table[number].due)
-        wheel_schedule(&segment->wheel, segment->blocks.table, number, due);
+        wheel_schedule(segment->wheel, segment->blocks.table, number, due);
 }
 
 void expiry_schedule_copy(struct segment *segment, uint32_t copy, uint32_t original) {
@@ -28,7 +28,7 @@ void expiry_schedule_copy(struct segment *segment, uint32_t copy, uint32_t origi
 }
 
 bool expiry_run(struct segment *segment) {
-    uint32_t number = wheel_next_due(&segment->wheel, segment->blocks.table, segment->now);
+    uint32_t number = wheel_next_due(segment->wheel, segment->blocks.table, segment->now);
     if (!number)
         return false;
     struct block_walk walk = blocks_walk(&segment->blocks, number);
@@ -44,6 +44,6 @@ bool expiry_run(struct segment *segment) {
     }
     /* If nothing is left to expire, the block may have been retired. */
     if (next_due != CLOCK_NEVER)
-        wheel_schedule(&segment->wheel, segment->blocks.table, number, next_due);
+        wheel_schedule(segment->wheel, segment->blocks.table, number, next_due);
     return true;
 }

@@ -9,6 +9,11 @@
 #define PART_FILLED_BYTES ((uint64_t)3 * BLOCK_SIZE)
 enum { PLANNED_LEAST = 64, SMALLEST_ITEM = 40 };
 
+struct segment_tables {
+    struct wheel wheel;
+    _Atomic uint16_t demand[DEMAND_SLOTS];
+};
+
 bool segment_next_batch(const struct segment *segment, struct block_walk *walk, struct index *index,
                         struct item_batch *batch) {
     batch->count = 0;
@@ -46,7 +51,7 @@ bool segment_resize_index(struct segment *segment, uint64_t entries) {
     segment->planned = entries;
     segment->generation++;
     segment->overhead = (sizeof *segment->store >> segment->depth) + sizeof *segment +
-                        PART_FILLED_BYTES + index_bytes(index) +
+                        sizeof(struct segment_tables) + PART_FILLED_BYTES + index_bytes(index) +
                         sketch_bytes(&segment->policy.sketch);
     return true;
 }
@@ -59,9 +64,15 @@ static uint64_t least_planned(const struct segment *segment) {
 
 struct segment *segment_create(struct store *store, uint32_t number, uint32_t depth, int64_t now) {
     struct segment *segment = aligned_alloc(CACHE_LINE, sizeof *segment);
-    if (!segment)
+    struct segment_tables *tables = calloc(1, sizeof *tables);
+    if (!segment || !tables) {
+        free(segment);
+        free(tables);
         return NULL;
+    }
     memset(segment, 0, sizeof *segment);
+    segment->wheel = &tables->wheel;
+    segment->demand = tables->demand;
     segment->store = store;
     segment->now = now;
     segment->number = number;
@@ -74,8 +85,8 @@ struct segment *segment_create(struct store *store, uint32_t number, uint32_t de
 #endif
     pthread_mutex_init(&segment->lock, &attributes);
     pthread_mutexattr_destroy(&attributes);
-    wheel_init(&segment->wheel, now);
-    blocks_init(&segment->blocks, store->pool, &segment->wheel);
+    wheel_init(segment->wheel, now);
+    blocks_init(&segment->blocks, store->pool, segment->wheel);
     if (segment_resize_index(segment, least_planned(segment)))
         return segment;
     segment_destroy(segment);
@@ -90,6 +101,7 @@ void segment_destroy(struct segment *segment) {
     sketch_destroy(&segment->policy.sketch);
     index_retire(segment->index);
     pthread_mutex_destroy(&segment->lock);
+    free(CONTAINER_OF(segment->wheel, struct segment_tables, wheel));
     free(segment);
 }
 

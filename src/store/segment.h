@@ -37,9 +37,13 @@ struct store {
     struct shadow shadow;
 };
 
+/* Every request reads one of these, so its larger tables lie apart, and all of a store's segments
+ * fit in few pages. */
 struct segment {
     _Atomic(struct index *) index;
     struct store *store;
+    _Atomic uint16_t
+        *demand; /* fingerprints of recent misses, which readers write without the lock */
     struct blocks blocks;
 
     pthread_mutex_t lock;
@@ -59,9 +63,7 @@ struct segment {
     bool overdrawn;
     bool uncounted; /* see store_begin_recount */
     struct policy_state policy;
-    struct wheel wheel;
-    /* Fingerprints of recent misses, which readers write without the lock. */
-    _Alignas(CACHE_LINE) _Atomic uint16_t demand[DEMAND_SLOTS];
+    struct wheel *wheel;
 };
 
 /* NULL if there is no memory. */

@@ -117,9 +117,9 @@ static const char *validate_index(struct segment *segment) {
 
 static const char *validate_wheel(const struct segment *segment, uint64_t scheduled) {
     const struct block *table = segment->blocks.table;
-    for (unsigned slot = 0; slot < COUNT_OF(segment->wheel.slots); slot++) {
+    for (unsigned slot = 0; slot < COUNT_OF(segment->wheel->slots); slot++) {
         uint32_t previous = NO_BLOCK;
-        for (uint32_t number = segment->wheel.slots[slot]; number;
+        for (uint32_t number = segment->wheel->slots[slot]; number;
              number = table[number].timer_next) {
             REQUIRE(table[number].timer_slot == slot && table[number].timer_previous == previous);
             REQUIRE(table[number].due != CLOCK_NEVER && table[number].queue != QUEUE_FLUSHED);
