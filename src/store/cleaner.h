@@ -4,8 +4,8 @@
 #include "store/segment.h"
 
 /* Holes are tolerated up to a share of the live bytes. The smaller it is, the more is copied for
- * each byte won: under one byte at a half, about two at a quarter, and eight at a sixteenth. */
-enum cleaner_tolerance { CLEANER_LAX = 2, CLEANER_RELAXED = 4, CLEANER_TIGHT = 16 };
+ * each byte won: about two bytes at a quarter, and eight at a sixteenth. */
+enum cleaner_tolerance { CLEANER_RELAXED = 4, CLEANER_TIGHT = 16 };
 
 static inline bool cleaner_wanted(const struct segment *segment, enum cleaner_tolerance tolerance) {
     return segment->blocks.holes > segment->blocks.live / tolerance;

@@ -103,17 +103,11 @@ bool space_needed(struct segment *segment) {
     return !overdraw(segment, &store->bytes, &segment->byte_lease, charge, earlier);
 }
 
-static enum cleaner_tolerance tolerance_of(const struct store *store) {
-    if (store->policy == POLICY_NONE)
-        return CLEANER_TIGHT;
-    bool half_empty = LOAD_RELAXED(&store->bytes.spare) > LOAD_RELAXED(&store->bytes.limit) / 2;
-    return half_empty ? CLEANER_LAX : CLEANER_RELAXED;
-}
-
 bool space_tidy(struct segment *segment) {
+    enum cleaner_tolerance tolerance =
+        segment->store->policy == POLICY_NONE ? CLEANER_TIGHT : CLEANER_RELAXED;
     /* A block's worth is always tolerated, or a nearly empty segment would clean without end. */
-    if (LIKELY(segment->blocks.holes < BLOCK_SIZE ||
-               !cleaner_wanted(segment, tolerance_of(segment->store))))
+    if (LIKELY(segment->blocks.holes < BLOCK_SIZE || !cleaner_wanted(segment, tolerance)))
         return false;
     return segment_drain(segment, DRAIN_STEP) || cleaner_run(segment);
 }
