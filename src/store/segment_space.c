@@ -207,6 +207,8 @@ static bool collect_from_all(const struct settlement *settlement, enum eviction_
             if (!in_debt(store))
                 return true;
             gave |= collect_debt(settlement, store->segments[i], effort);
+            if (!settlement->writer)
+                epoch_throttle();
         }
     }
     return !in_debt(store);

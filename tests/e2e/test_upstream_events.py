@@ -189,8 +189,9 @@ def set_read_only(upstream, wanted):
     if isinstance(upstream, Redis):
         upstream.call("CONFIG", "SET", "min-replicas-to-write", int(wanted))
     else:  # for the sessions that begin from now on
+        setting = "on" if wanted else "DEFAULT"  # "off" would override other tests' settings
         upstream.sql(f"""SET default_transaction_read_only = off;
-            ALTER ROLE {USER} SET default_transaction_read_only = {wanted}""")
+            ALTER ROLE {USER} SET default_transaction_read_only = {setting}""")
 
 
 @contextlib.contextmanager
