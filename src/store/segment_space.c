@@ -198,7 +198,9 @@ static bool in_debt(const struct store *store) {
     return debt_of(&store->bytes) > 0 || debt_of(&store->entries) > 0;
 }
 
-/* Asks each segment in turn for as long as any gives. Returns whether the debt is paid. */
+/* Asks each segment in turn for as long as any gives. Returns whether to stop: the debt is paid,
+ * or a writer, who cannot dispose of the blocks that it retires, must leave the rest to
+ * store_settle. */
 static bool collect_from_all(const struct settlement *settlement, enum eviction_effort effort) {
     struct store *store = settlement->store;
     for (bool gave = true; gave;) {
@@ -209,6 +211,8 @@ static bool collect_from_all(const struct settlement *settlement, enum eviction_
             gave |= collect_debt(settlement, store->segments[i], effort);
             if (!settlement->writer)
                 epoch_throttle();
+            else if (effort == EFFORT_THOROUGH && epoch_backlogged())
+                return true;
         }
     }
     return !in_debt(store);
