@@ -7,6 +7,7 @@
  * two. Under max_items, segments are kept large enough for their policies to see a fair sample. */
 #define SEGMENT_BYTES (8 * MIB)
 #define SEGMENT_BYTES_CROWDED (4 * MIB)
+#define SEGMENT_BYTES_MERGED (2 * MIB)
 #define SEGMENT_BYTES_LEAST (512 * KIB)
 #define SEGMENT_BYTES_MOST (4 * GIB)
 enum {
@@ -193,5 +194,7 @@ bool store_adjust_segments(struct store *store, int64_t now) {
     }
     if (count < min_u64(least, STORE_SEGMENTS_MAX))
         return adjust(store, count, now, split);
-    return count > most && adjust(store, count - 1, now, merge);
+    /* Only small segments are worth merging, and a merge of large ones would take long. */
+    bool are_small = store_leased(store) <= count * SEGMENT_BYTES_MERGED;
+    return count > most && are_small && adjust(store, count - 1, now, merge);
 }
