@@ -7,12 +7,12 @@
  * two. Under max_items, segments are kept large enough for their policies to see a fair sample. */
 #define SEGMENT_BYTES (8 * MIB)
 #define SEGMENT_BYTES_CROWDED (4 * MIB)
-#define SEGMENT_BYTES_MERGED (2 * MIB)
 #define SEGMENT_BYTES_LEAST (512 * KIB)
 #define SEGMENT_BYTES_MOST (4 * GIB)
 enum {
     SEGMENTS_PER_WORKER = 4,
     FEW_WORKERS = 4,
+    SEGMENT_ENTRIES_MERGED = 24000,
     SEGMENT_ENTRIES_LEAST = 4096,
     SEGMENT_ENTRIES_MOST = 1 << 17, /* beyond this, a number that the settings give is exceeded */
 };
@@ -180,6 +180,12 @@ static uint64_t estimate_entries(const struct store *store) {
     return entries;
 }
 
+/* Larger segments can wait: their number costs little, and a merge would hold up their writers. */
+static bool are_quick_to_merge(const struct store *store, uint64_t count) {
+    return store_leased(store) <= count * SEGMENT_BYTES &&
+           estimate_entries(store) <= count * SEGMENT_ENTRIES_MERGED;
+}
+
 bool store_adjust_segments(struct store *store, int64_t now) {
     uint32_t count = store_segment_count(store);
     uint64_t memory = max_u64(store->planned_memory, store_leased(store));
@@ -194,7 +200,5 @@ bool store_adjust_segments(struct store *store, int64_t now) {
     }
     if (count < min_u64(least, STORE_SEGMENTS_MAX))
         return adjust(store, count, now, split);
-    /* Only small segments are worth merging, and a merge of large ones would take long. */
-    bool are_small = store_leased(store) <= count * SEGMENT_BYTES_MERGED;
-    return count > most && are_small && adjust(store, count - 1, now, merge);
+    return count > most && are_quick_to_merge(store, count) && adjust(store, count - 1, now, merge);
 }
