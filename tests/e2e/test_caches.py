@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from harness import wait_until
+from harness import SANITIZER, wait_until
 from origin import Origin
 
 MIB = 1 << 20
@@ -132,7 +132,8 @@ def test_a_soft_cache_gives_memory_back_when_the_machine_is_short_and_regrows(
     assert stats["soft:bytes"] < floor and stats["default:curr_items"] == 1000
     assert client.set("soft-new", "v") == b"STORED" and client.get("soft-new") == b"v"
     client.ask("delete soft-new")
-    wait_until(lambda: server.memory("VmRSS") < resident - 20, "memory to reach the system")
+    if SANITIZER != "thread":  # whose own memory grows with the work of evicting
+        wait_until(lambda: server.memory("VmRSS") < resident - 20, "memory to reach the system")
 
     machine.set_available(900)
     wait_until(lambda: client.stats("caches")["soft:limit_maxbytes"] > 50 * MIB, "room again")

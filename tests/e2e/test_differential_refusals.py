@@ -222,6 +222,7 @@ def test_a_join_whose_result_finds_no_memory_keeps_the_old_value(start):
     # This leaves memcached a slab page with room for the piece.
     store_old(observer, "like-the-piece", piece)
     fill_up(observer, len(old + piece))
+    fill_up(observer, 100)  # what is left over may still have had room for the piece
     for how, not_stored in NOT_STORED.items():
         client, write = server.connect(), Write(how, old)
         client.send(encode(write, piece))
