@@ -12,15 +12,19 @@ static void move_to_front(struct input *input) {
 }
 
 /* A long line's buffer is mapped, so that it grows without a second copy and is gone as soon as it
- * is freed. */
+ * is freed. Its pages move to a place from mmap, since the thread sanitizer does not see mremap and
+ * would take a place that mremap chose for its last owner's. */
 static bool map(struct input *input, size_t capacity) {
-    bool was_mapped = input_bulk(input);
-    char *buffer = was_mapped ? mremap(input->buffer, input->capacity, capacity, MREMAP_MAYMOVE)
-                              : mmap(NULL, capacity, PROT_READ | PROT_WRITE,
-                                     MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    char *buffer = mmap(NULL, capacity, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     if (buffer == MAP_FAILED)
         return false;
-    if (!was_mapped) {
+    if (input_bulk(input)) {
+        int flags = MREMAP_MAYMOVE | MREMAP_FIXED;
+        if (mremap(input->buffer, input->capacity, capacity, flags, buffer) == MAP_FAILED) {
+            munmap(buffer, capacity);
+            return false;
+        }
+    } else {
         memcpy(buffer, input->buffer, input->length);
         free(input->buffer);
         reserve_release(input->capacity);

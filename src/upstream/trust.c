@@ -71,12 +71,25 @@ static void set_behaviour(SSL_CTX *context) {
     SSL_CTX_set_options(context, SSL_OP_NO_RENEGOTIATION | SSL_OP_IGNORE_UNEXPECTED_EOF);
 }
 
+/* OpenSSL decodes a certificate's extensions at its first use. Doing that before the workers share
+ * the certificates leaves them nothing to write. */
+static void decode_extensions(SSL_CTX *context) {
+    STACK_OF(X509_OBJECT) *objects = X509_STORE_get0_objects(SSL_CTX_get_cert_store(context));
+    for (int i = 0; i < sk_X509_OBJECT_num(objects); i++) {
+        X509 *certificate = X509_OBJECT_get0_X509(sk_X509_OBJECT_value(objects, i));
+        if (certificate)
+            X509_check_purpose(certificate, -1, 0);
+    }
+    ERR_clear_error();
+}
+
 static SSL_CTX *read_certificates(const char *ca_file, struct error *error) {
     ERR_clear_error();
     SSL_CTX *context = SSL_CTX_new(TLS_client_method());
     if (context && (ca_file ? SSL_CTX_load_verify_file(context, ca_file)
                             : SSL_CTX_set_default_verify_paths(context))) {
         set_behaviour(context);
+        decode_extensions(context);
         return context;
     }
     if (ca_file)

@@ -123,8 +123,12 @@ def test_connections_follow_a_name_that_moves(link, tmp_path):
         (tmp_path / "address").write_text("127.0.0.2")
         link.server.advance(31)
         wait_until(lambda: client.get("absent") is None and moved.connections, "the move")
+        before = link.relay.connections
         wait_until(lambda: client.get("absent") is None and not link.relay.peers, "the old to end")
-        assert link.relay.connections == 1
+        assert link.relay.connections == before
+    # The request that starts the look-up is given the old address. If the answer comes before it is
+    # sent, its connection is closed, and libcurl repeats it with the address that it was given.
+    assert before <= (2 if link.scheme.startswith("http") else 1)
 
 
 def test_a_name_that_cannot_be_looked_up_keeps_its_address_for_new_connections(link, tmp_path):
