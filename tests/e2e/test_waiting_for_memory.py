@@ -134,6 +134,7 @@ def test_a_line_that_waits_for_unsent_values_lets_the_load_ahead_of_them_pass(la
         reader, getter = server.connect(), server.connect()
         reader.fill("full", 24, 800_000)
         assert server.stats()["store_no_memory"]
+        assert reader.ask("cache_memlimit 16") == b"OK"  # shrinks the reserve now, not at a tick
         reader.send("get a-slow a1 a2\r\n")
         wait_until(lambda: server.stats()["load_success"] == 2, "the other loads")
         sent = pool.submit(getter.send, b"get" + (b" " + b"k" * 249) * 14_000 + b"\r\n")
