@@ -10,8 +10,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+import workload
 from harness import ROOT, Larder
-from workload import Round, Source, configuration
 
 HISTORIES = 100
 WRONG_REPLY = re.compile("nothing explains|torn or foreign")
@@ -51,12 +51,12 @@ def planted(copy, name, sound, faulty):
     path.write_text(original)
 
 
-def histories_until_caught(program, folder):
-    with Source(faulty=False) as source:
-        server = Larder(folder, config=configuration(source), program=program)
+def histories_until_caught(program, folder, histories, source_options):
+    with histories.Source(**source_options) as source:
+        server = Larder(folder, config=histories.configuration(source), program=program)
         try:
             for seed in range(HISTORIES):
-                Round(server, source, seed).run(500)
+                histories.Round(server, source, seed).run(500)
         except AssertionError as failure:
             if not WRONG_REPLY.search(str(failure)):
                 raise
@@ -66,20 +66,22 @@ def histories_until_caught(program, folder):
     return None
 
 
-def main():
+def check_faults(faults, histories, **source_options):
+    """`histories` is a module with a Source, a configuration and a Round, as workload.py has."""
     missed = []
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder)
         shutil.copy(ROOT / "Makefile", copy)
         for part in ("mk", "src", "tests"):
             shutil.copytree(ROOT / part, copy / part)
-        for number, (name, fault) in enumerate(FAULTS.items()):
+        for number, (name, fault) in enumerate(faults.items()):
             with planted(copy, *fault) as program:
-                count = histories_until_caught(program, copy / str(number))
+                count = histories_until_caught(program, copy / str(number), histories,
+                                               source_options)
             print(f"{name}: " + (f"caught in history {count}" if count else "MISSED"), flush=True)
             missed += [name] * (not count)
     sys.exit(f"{HISTORIES} histories did not catch: {'; '.join(missed)}" if missed else 0)
 
 
 if __name__ == "__main__":
-    main()
+    check_faults(FAULTS, workload, faulty=False)
