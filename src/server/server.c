@@ -1,5 +1,6 @@
 #include "server/server.h"
 
+#include <poll.h>
 #include <signal.h>
 #include <stdlib.h>
 
@@ -105,6 +106,10 @@ static void log_libevent(int severity, const char *message) {
 
 static bool add_events(struct server *server) {
     static const int numbers[COUNT_OF(server->signals)] = {SIGTERM, SIGINT, SIGUSR1, SIGHUP};
+#ifdef __SANITIZE_THREAD__
+    /* ThreadSanitizer loses a signal that arrives during a thread's first blocking call. */
+    poll(NULL, 0, 0);
+#endif
     for (size_t i = 0; i < COUNT_OF(numbers); i++) {
         server->signals[i] = evsignal_new(server->base, numbers[i], on_signal, server);
         if (!server->signals[i] || event_add(server->signals[i], NULL) != 0)
