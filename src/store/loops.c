@@ -9,6 +9,7 @@ enum {
     SPREAD_LEAST = 4000, /* milliseconds; access times cannot order a quicker loop */
     ROUNDS_LEAST = 2,    /* that a key has been seen in, to count as part of the loop */
     SIMILAR_USES = 3,    /* times; the keys of one loop are used about equally often */
+    KEEP_ONE_IN = 32,    /* of the misses that follow no hit */
 };
 
 /* Items keep no order of use, so these are the extremes of a sample. Young items are left out. */
@@ -59,21 +60,37 @@ static bool weigh_evidence(struct policy_state *policy, unsigned rounds) {
     return policy->loop_evidence >= EVIDENCE_NEEDED;
 }
 
-uint32_t loops_choose_victim(struct segment *segment, uint32_t head) {
+/* The item that has been hit since the last call, or NO_ITEM. */
+static uint32_t take_last_hit(struct segment *segment) {
+    uint64_t hash = atomic_exchange_explicit(&segment->policy.last_hit, 0, memory_order_relaxed);
+    struct index_search search = index_search(LOAD_RELAXED(&segment->index), hash);
+    for (_Atomic uint32_t *slot; hash && (slot = index_next(&search));)
+        if (segment_hash(segment, segment_item(segment, LOAD_RELAXED(slot))) == hash)
+            return LOAD_RELAXED(slot);
+    return NO_ITEM;
+}
+
+static bool may_make_way(const struct segment *segment, uint32_t reference, unsigned rounds) {
+    return may_evict(segment, reference) && uses_of(segment, reference) <= SIMILAR_USES * rounds;
+}
+
+struct loop_choice loops_choose(struct segment *segment, uint32_t head) {
     unsigned rounds = uses_of(segment, head);
     if (!weigh_evidence(&segment->policy, rounds) || !segment->store->settings.min_age)
-        return NO_ITEM;
+        return (struct loop_choice){NO_ITEM, false};
     struct sample sample = take_sample(segment);
-    bool head_may_go = may_evict(segment, head);
     if (!sample.latest ||
         last_use(segment, sample.latest) - last_use(segment, sample.earliest) < SPREAD_LEAST)
-        return NO_ITEM;
+        return (struct loop_choice){NO_ITEM, false};
     /* What is left from before the loop goes first. */
     if (SIMILAR_USES * uses_of(segment, sample.earliest) < rounds)
-        return sample.earliest;
-    bool is_in_loop = uses_of(segment, sample.latest) <= SIMILAR_USES * rounds;
-    bool used_later = last_use(segment, sample.latest) > last_use(segment, head);
-    if (is_in_loop && (used_later || !head_may_go))
-        return sample.latest;
-    return head_may_go ? head : NO_ITEM;
+        return (struct loop_choice){sample.earliest, true};
+    uint32_t last_hit = take_last_hit(segment);
+    if (may_make_way(segment, last_hit, rounds))
+        return (struct loop_choice){last_hit, true};
+    uint64_t random = ~segment->next_cas;
+    if (may_evict(segment, head))
+        return (struct loop_choice){head, random_next(&random) % KEEP_ONE_IN == 0};
+    bool latest_may_go = may_make_way(segment, sample.latest, rounds);
+    return (struct loop_choice){latest_may_go ? sample.latest : NO_ITEM, false};
 }

@@ -3,10 +3,25 @@
  *
  * Keeping the same part of the loop for ever would do nearly as well, but every miss is followed by
  * a write, and young writes take up to a fifth of the store. That room earns hits only if those
- * writes are kept until the loop comes round, in place of entries that it has just passed. */
+ * writes are kept until the loop comes round. So an entry that has just been hit hands its room to
+ * the next key that misses. The other misses stay in the window for as long as they are young.
+ *
+ * This works best when hits and misses alternate. A few of those other misses are therefore kept
+ * too, which breaks up long runs of either. */
 #pragma once
 #include "store/segment.h"
 
-/* Chooses what to evict, given the item at the head of the window, which may be that item itself.
- * Returns NO_ITEM if that item seems to be no part of a loop. Needs the segment's lock. */
-uint32_t loops_choose_victim(struct segment *segment, uint32_t head);
+struct loop_choice {
+    uint32_t victim;  /* NO_ITEM if the traffic seems to be no loop */
+    bool keeps_write; /* the item last written is to stay for a whole round */
+};
+
+/* Takes no lock, and writes nothing unless the store's traffic is a loop. */
+static inline void loops_note_hit(struct segment *segment, uint64_t hash) {
+    if (UNLIKELY(LOAD_RELAXED(&segment->store->shadow.looping)))
+        STORE_RELAXED(&segment->policy.last_hit, hash);
+}
+
+/* `head` is the item at the head of the window, and may itself be chosen. Needs the segment's lock.
+ */
+struct loop_choice loops_choose(struct segment *segment, uint32_t head);

@@ -20,7 +20,7 @@ struct budget {
     enum eviction_effort effort;
 };
 
-/* The head of a queue. */
+/* An item that may be moved or evicted. */
 struct pick {
     uint32_t reference;
     struct item *item;
@@ -68,13 +68,16 @@ static bool window_overflows(const struct segment *segment) {
            exceeds(segment, QUEUE_WINDOW, window_share(segment));
 }
 
+static struct pick pick_item(struct segment *segment, uint32_t reference) {
+    struct item *item = segment_item(segment, reference);
+    return (struct pick){reference, item, segment_hash(segment, item)};
+}
+
 static bool pick_head(struct segment *segment, enum queue_name name, struct pick *pick) {
-    pick->reference = blocks_head(&segment->blocks, name);
-    if (!pick->reference)
-        return false;
-    pick->item = segment_item(segment, pick->reference);
-    pick->hash = segment_hash(segment, pick->item);
-    return true;
+    uint32_t reference = blocks_head(&segment->blocks, name);
+    if (reference)
+        *pick = pick_item(segment, reference);
+    return reference != NO_ITEM;
 }
 
 /* Clears the reference bit and counts it. Returns whether it was set. */
@@ -247,18 +250,21 @@ static bool evict_by_duel(struct segment *segment, struct budget *budget) {
 
 /* Returns false if the traffic is no loop, or no item was found. */
 static bool evict_for_loop(struct segment *segment) {
-    struct pick head;
-    if (LIKELY(!LOAD_RELAXED(&segment->store->shadow.looping)) ||
-        !pick_head(segment, QUEUE_WINDOW, &head))
+    if (LIKELY(!LOAD_RELAXED(&segment->store->shadow.looping)))
         return false;
-    struct pick victim = {.reference = loops_choose_victim(segment, head.reference)};
-    if (!victim.reference)
+    uint32_t head = blocks_head(&segment->blocks, QUEUE_WINDOW);
+    if (!head)
         return false;
-    victim.item = segment_item(segment, victim.reference);
-    victim.hash = segment_hash(segment, victim.item);
+    struct loop_choice choice = loops_choose(segment, head);
+    if (!choice.victim)
+        return false;
+    struct pick victim = pick_item(segment, choice.victim);
     evict(segment, &victim, LEFT_MAIN, REMOVED_SIZE);
-    if (victim.reference != head.reference && !is_young(segment, head.item))
-        move(segment, &head, QUEUE_PROBATION);
+    if (choice.keeps_write && segment->fresh &&
+        blocks_queue_of(&segment->blocks, segment->fresh) == QUEUE_WINDOW) {
+        struct pick write = pick_item(segment, segment->fresh);
+        move(segment, &write, QUEUE_PROBATION);
+    }
     return true;
 }
 

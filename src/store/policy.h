@@ -17,8 +17,9 @@ struct store;
 
 struct policy_state {
     struct sketch sketch;
-    uint64_t capacity;      /* the weight held when last full; 0 before that */
-    uint64_t loop_evidence; /* see loops.c */
+    uint64_t capacity;         /* the weight held when last full; 0 before that */
+    uint64_t loop_evidence;    /* see loops.c */
+    _Atomic uint64_t last_hit; /* its hash, which readers write while the traffic is a loop */
     uint64_t promotions, demotions, rotations;
 };
 

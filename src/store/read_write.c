@@ -1,4 +1,5 @@
 /* A store's reads and writes of one key. */
+#include "store/loops.h"
 #include "store/segment_space.h"
 
 /* How stale an item's access time may be, unless it decides the item's expiry. */
@@ -84,6 +85,7 @@ __attribute__((noinline)) static void record_read(const struct probe *probe, str
         after |= USAGE_UNSAMPLED;
     if (after != before)
         STORE_RELAXED(&item->usage, after);
+    loops_note_hit(probe->segment, probe->hash);
 }
 
 FLATTEN enum lookup store_read(const struct probe *probe, int64_t now, bool use,
@@ -103,10 +105,12 @@ FLATTEN enum lookup store_read(const struct probe *probe, int64_t now, bool use,
     /* A hot item's line is written rarely, so every core keeps its copy. A race with another
      * reader or with the policy loses a hint at worst. */
     uint32_t usage = LOAD_RELAXED(&item->usage);
-    if (~usage & (USAGE_REFERENCED | USAGE_FETCHED | USAGE_UNSAMPLED))
+    if (~usage & (USAGE_REFERENCED | USAGE_FETCHED | USAGE_UNSAMPLED)) {
         record_read(probe, item, entry->size, max_i64(now, entry->accessed));
-    else if (now - entry->accessed >= (entry->idle ? USAGE_TICK : ACCESS_PRECISION))
+    } else if (now - entry->accessed >= (entry->idle ? USAGE_TICK : ACCESS_PRECISION)) {
         STORE_RELAXED(&item->usage, usage_at(now) | (usage & USAGE_FLAGS));
+        loops_note_hit(probe->segment, probe->hash);
+    }
     return LOOKUP_FOUND;
 }
 
