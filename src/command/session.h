@@ -73,7 +73,7 @@ struct session {
     struct list loads; /* reads that are waiting for the loader, or for flash */
     unsigned load_count;
     unsigned postponed_count; /* of those, the ones that are to be read again (waiting_reads.h) */
-    size_t unsent_loaded;     /* its part of reserve_unsent_loaded */
+    size_t unsent_loaded;     /* what it last told reserve_count_unsent_loaded */
     bool get_failed;          /* this and the next are about the text get being carried out */
     struct get_group *get_group;
 

@@ -153,10 +153,6 @@ static bool is_next_to_send(const struct pending_read *pending) {
     return pending->placeholder == pending->session->output.first;
 }
 
-static bool has_room_for(size_t size) {
-    return reserve_unsent_loaded() + size <= reserve_limit() / 2;
-}
-
 static void postpone(struct pending_read *pending, size_t size) {
     pending->size = size;
     pending->postponed = true;
@@ -258,7 +254,7 @@ static void on_loaded(void *context, enum load_status status, const struct entry
     struct session *session = pending->session;
     bool may_postpone = status == LOAD_FOUND && !pending->resumed && !pending->overtaken &&
                         !is_next_to_send(pending);
-    if (may_postpone && !has_room_for(entry->value.length)) {
+    if (may_postpone && !reserve_may_keep_unsent(entry->value.length)) {
         postpone(pending, entry->value.length);
     } else {
         executor_begin(session->executor);
@@ -308,7 +304,7 @@ void waiting_reads_resume(struct session *session) {
         ahead += pending->size;
         if (!pending->postponed)
             continue;
-        bool fits = ahead <= RESUMED_BYTES_MOST && has_room_for(pending->size);
+        bool fits = ahead <= RESUMED_BYTES_MOST && reserve_may_keep_unsent(pending->size);
         if ((!fits && !is_next_to_send(pending)) || reserve_is_waiting(&pending->claim))
             return;
         pending->postponed = false;

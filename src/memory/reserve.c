@@ -14,6 +14,8 @@ static _Atomic size_t standing;
 static _Atomic size_t bulk;
 static _Atomic size_t parked;        /* of the bulk */
 static _Atomic size_t unsent_loaded; /* bulk, unless a store has those values too */
+/* The most that those may be. It follows a falling limit down only as they are sent. */
+static _Atomic size_t unsent_allowance;
 
 /* The lock guards the queue, the claims in it, and every inbox. */
 static _Alignas(CACHE_LINE) pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
@@ -111,10 +113,16 @@ static size_t bytes_to_grant(const struct reserve_claim *claim) {
     return min_u64(claim->wanted, reserve_largest_claim());
 }
 
+/* Loaded values that were let in under a higher limit, and would not be now. */
+static size_t unsent_from_before(void) {
+    size_t let_in = min_u64(unsent_loaded, unsent_allowance);
+    return let_in - min_u64(limit / 2, let_in);
+}
+
 /* Returns false if there is no room. */
 static bool grant(struct reserve_claim *claim) {
     size_t bytes = bytes_to_grant(claim);
-    if (!add_bulk(bytes, held_by_queue + (claim->for_reply ? parked : 0)))
+    if (!add_bulk(bytes, held_by_queue + (claim->for_reply ? parked + unsent_from_before() : 0)))
         return false;
     leave_queue(claim);
     claim->granted = bytes;
@@ -156,6 +164,7 @@ static void wake_waiters(void) {
 }
 
 void reserve_set_limits(size_t new_limit, size_t new_bulk_least) {
+    unsent_allowance = max_u64(new_limit / 2, min_u64(unsent_allowance, unsent_loaded));
     limit = new_limit;
     bulk_least = new_bulk_least;
     wake_waiters();
@@ -263,8 +272,8 @@ void reserve_count_unsent_loaded(size_t before, size_t bytes) {
     replace_part(&unsent_loaded, before, bytes);
 }
 
-size_t reserve_unsent_loaded(void) {
-    return unsent_loaded;
+bool reserve_may_keep_unsent(size_t bytes) {
+    return unsent_loaded + bytes <= limit / 2;
 }
 
 void reserve_grant_at_once(struct reserve_claim *claim, size_t bytes) {

@@ -73,8 +73,9 @@ void reserve_wait_for_reply(struct reserve_claim *claim, size_t wanted,
 void reserve_park(size_t before, size_t bytes);
 /* The same, for the bytes of loaded values that wait in the caller's replies. */
 void reserve_count_unsent_loaded(size_t before, size_t bytes);
-/* Of all connections. */
-size_t reserve_unsent_loaded(void);
+/* Whether one more such value fits. Those of all connections may take half of the limit. If the
+ * limit then falls, their excess does not count against `bulk_least` for a claim for a reply. */
+bool reserve_may_keep_unsent(size_t bytes);
 /* For a request that may not wait: grants it bulk, whether or not there is room. */
 void reserve_grant_at_once(struct reserve_claim *claim, size_t bytes);
 static inline bool reserve_is_waiting(const struct reserve_claim *claim) {

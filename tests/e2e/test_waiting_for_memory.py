@@ -145,6 +145,24 @@ def test_a_line_that_waits_for_unsent_values_lets_the_load_ahead_of_them_pass(la
         assert getter.values() == {}
 
 
+def test_values_let_in_before_the_reserve_shrank_leave_room_for_the_load_ahead_of_them(larder):
+    with Origin() as origin:
+        gate = origin.gate()
+        origin.default = lambda request: b"l" * 900_000
+        origin.script("/a-slow", Reply(b"s" * LARGE, gate=gate))
+        config = f"[cache a]\nprefix = a\nupstream = {origin.url()}\nload_timeout = 2m\n"
+        server = larder("-m", 64, config=config + "load_wait = 2m\n")
+        reader, client = server.connect(), server.connect()
+        keys = [b"a-slow", *(b"a%d" % number for number in range(8))]
+        reader.send(b"get %s\r\n" % b" ".join(keys))
+        wait_until(lambda: client.stats()["load_success"] == 8, "the other loads")
+        for key in keys[1:]:
+            assert client.ask(b"delete " + key) == b"DELETED"
+        assert client.ask("cache_memlimit 8") == b"OK"
+        gate.open()
+        assert list(reader.values()) == keys
+
+
 @pytest.fixture
 def writing_through(larder):
     with Origin() as origin:
