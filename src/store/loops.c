@@ -9,7 +9,7 @@ enum {
     SPREAD_LEAST = 4000, /* milliseconds; access times cannot order a quicker loop */
     ROUNDS_LEAST = 2,    /* that a key has been seen in, to count as part of the loop */
     SIMILAR_USES = 3,    /* times; the keys of one loop are used about equally often */
-    KEEP_ONE_IN = 32,    /* of the misses that follow no hit */
+    KEEP_ONE_IN = 24,    /* of the misses that follow no hit */
 };
 
 /* Items keep no order of use, so these are the extremes of a sample. Young items are left out. */

@@ -5,6 +5,7 @@
 
 #define WINDOW_NEAR_LRU 0.75F
 #define PROTECTED_SHARE 0.80
+#define WINDOW_SLACK 0.02 /* a window this close to its share has reached it */
 
 enum {
     SECOND_CHANCES = 32, /* for each queue and write, which bounds a write's work */
@@ -66,6 +67,13 @@ static bool exceeds(const struct segment *segment, enum queue_name name, double 
 static bool window_overflows(const struct segment *segment) {
     return segment->store->policy == POLICY_TINYLFU &&
            exceeds(segment, QUEUE_WINDOW, window_share(segment));
+}
+
+/* Whether the window is on its way to the whole store. Items in use then move there from the other
+ * queues. Left in those as they shrink to nothing, even the most popular would be evicted. */
+static bool window_takes_over(const struct segment *segment) {
+    double share = window_share(segment);
+    return share > WINDOW_NEAR_LRU && !exceeds(segment, QUEUE_WINDOW, share - WINDOW_SLACK);
 }
 
 static struct pick pick_item(struct segment *segment, uint32_t reference) {
@@ -161,8 +169,9 @@ static bool pick_victim(struct segment *segment, struct budget *budget, struct p
                pick_evictable(segment, QUEUE_PROTECTED, QUEUE_PROBATION, budget, victim) ||
                pick_evictable(segment, QUEUE_PROBATION, QUEUE_PROBATION, budget, victim);
     }
-    return pick_evictable(segment, QUEUE_PROBATION, QUEUE_PROTECTED, budget, victim) ||
-           pick_evictable(segment, QUEUE_PROTECTED, QUEUE_PROTECTED, budget, victim);
+    enum queue_name reward = window_takes_over(segment) ? QUEUE_WINDOW : QUEUE_PROTECTED;
+    return pick_evictable(segment, QUEUE_PROBATION, reward, budget, victim) ||
+           pick_evictable(segment, QUEUE_PROTECTED, reward, budget, victim);
 }
 
 static void evict(struct segment *segment, const struct pick *pick, enum departure departure,
@@ -287,7 +296,7 @@ static bool shrink_window(struct segment *segment, struct budget *budget) {
 }
 
 static void drain_protected(struct segment *segment, struct budget *budget) {
-    if (!segment->blocks.queues[QUEUE_PROTECTED].count)
+    if (!segment->blocks.queues[QUEUE_PROTECTED].count || window_takes_over(segment))
         return;
     /* Young items may hold the window above its share. */
     double window =
@@ -319,7 +328,8 @@ static bool make_room(struct segment *segment, struct budget *budget) {
     if (segment->store->policy == POLICY_TINYLFU)
         drain_protected(segment, budget);
     do {
-        if (evict_for_loop(segment) || evict_by_duel(segment, budget))
+        segment->policy.in_loop = evict_for_loop(segment);
+        if (segment->policy.in_loop || evict_by_duel(segment, budget))
             continue;
         if (leaves_room_to_others(segment) || !evict_victim(segment, budget, REMOVED_SIZE)) {
             space_overdraw(segment);
@@ -334,7 +344,8 @@ void policy_balance(struct segment *segment) {
         return;
     struct budget budget = budget_for(segment);
     bool full = space_needed(segment);
-    if (full && !make_room(segment, &budget))
+    /* In a loop, the window holds just the misses that are not to be kept. */
+    if (full && (!make_room(segment, &budget) || segment->policy.in_loop))
         return;
     /* A write that evicted has already taken one item out of the window. */
     for (unsigned moves = full; moves < MOVES_FOR_A_WRITE && shrink_window(segment, &budget);

@@ -118,8 +118,9 @@ static _Atomic uint16_t *demand_slot(const struct probe *probe) {
     return &probe->segment->demand[probe->hash % DEMAND_SLOTS];
 }
 
+/* Never 0, which is what an unused slot holds. */
 static uint16_t demand_print(const struct probe *probe) {
-    return (uint16_t)(probe->hash >> 16);
+    return (uint16_t)(probe->hash >> 16) | 1;
 }
 
 void store_note_miss(const struct probe *probe) {

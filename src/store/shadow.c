@@ -3,15 +3,18 @@
 #include "store/segment.h"
 
 /* Shares of the store. */
-#define WINDOW_LEAST 0.01F
+#define WINDOW_LEAST 0.03F
 #define FLOOR_LEAST (-0.125F) /* so that a few chance losses to LRU leave the window alone */
-#define USABLE_SHARE 0.97F    /* the rest goes to part-filled blocks and holes */
+/* The shadow is a little larger than the store, of which 3% goes to part-filled blocks and holes.
+ * A sample is a few percent off, and a shadow that came out too small would hide a loss to LRU. */
+#define SHADOW_SHARE 1.02F
 /* A store that is all window never disagrees with LRU, and so could not learn to do better. Above
  * this share, the window shrinks a little with each write. */
-#define DRIFT_ABOVE 0.9F
+#define DRIFT_ABOVE 0.95F
 
-/* Steps, in units. The first two are for each unit that the key stands for. */
-#define MISS_STEP 4.0F
+/* Steps, in units. The first three are for each unit that the key stands for. */
+#define NEAR_MISS_STEP 2.0F
+#define FLOOR_STEP 4.0F
 #define OVERSTAY_STEP 2.0F
 #define FLOOR_STEP_LEAST 32.0F /* catches up with LRU before the store has turned over once */
 #define LOOPING_ABOVE 0.97F
@@ -161,9 +164,10 @@ static struct sample use(struct shadow *shadow, uint64_t hash, float units, bool
     return old;
 }
 
-static float add_to_mean(_Atomic float *mean, float value) {
+/* `weight` is how many of the last MEAN_OVER the value counts for. */
+static float add_to_mean(_Atomic float *mean, float value, float weight) {
     float before = LOAD_RELAXED(mean);
-    float after = before > 0 ? before + (value - before) / MEAN_OVER : value;
+    float after = before > 0 ? before + (value - before) * weight / MEAN_OVER : value;
     STORE_RELAXED(mean, after);
     return after;
 }
@@ -192,14 +196,16 @@ static void move_floor(struct shadow *shadow, float units) {
  * decide the pace, or a few large values would take ages to win room from many small ones. */
 static float step_for(struct shadow *shadow, float units, float step, float least) {
     float reads = at_least_one(1 / units);
-    float pace = step * add_to_mean(&shadow->mean_units, at_least_one(units));
-    return reads / add_to_mean(&shadow->mean_reads, reads) * clamp(pace, least, SHADOW_UNITS);
+    float weight = clamp(units, 1, MEAN_OVER / 2.0F);
+    float pace = step * add_to_mean(&shadow->mean_units, at_least_one(units), weight);
+    return reads / add_to_mean(&shadow->mean_reads, reads, weight) *
+           clamp(pace, least, SHADOW_UNITS);
 }
 
 void shadow_follow_limits(struct store *store) {
     struct shadow *shadow = &store->shadow;
     float units = store->policy == POLICY_TINYLFU ? SHADOW_UNITS : 0;
-    float bytes = USABLE_SHARE * (float)max_i64(LOAD_RELAXED(&store->bytes.limit), 1);
+    float bytes = SHADOW_SHARE * (float)max_i64(LOAD_RELAXED(&store->bytes.limit), 1);
     STORE_RELAXED(&shadow->units_per_byte, units / bytes);
     STORE_RELAXED(&shadow->units_per_entry, units / (float)LOAD_RELAXED(&store->entries.limit));
     move_window(shadow, 0);
@@ -221,7 +227,7 @@ void shadow_note_hit(struct shadow *shadow, uint64_t hash, uint32_t size) {
     struct sample before = use(shadow, hash, units, false);
     look_for_loop(shadow, before.units > 0);
     if (before.units <= 0)
-        move_floor(shadow, -step_for(shadow, units, MISS_STEP, FLOOR_STEP_LEAST));
+        move_floor(shadow, -step_for(shadow, units, FLOOR_STEP, FLOOR_STEP_LEAST));
     else if (before.left)
         move_window(shadow, step_for(shadow, units, OVERSTAY_STEP, 0));
 }
@@ -270,7 +276,7 @@ static void learn_from_near_miss(struct shadow *shadow, uint64_t hash, enum depa
     if (LIKELY(!is_of(sample, hash)))
         return;
     exchange_slot(slot, (struct sample){0});
-    float step = step_for(shadow, sample.units, MISS_STEP, 0);
+    float step = step_for(shadow, sample.units, NEAR_MISS_STEP, 0);
     move_window(shadow, departure == LEFT_WINDOW ? step : -step);
 }
 
@@ -285,7 +291,7 @@ void shadow_note_miss(struct shadow *shadow, uint64_t hash) {
         return;
     use(shadow, hash, sample.units, true);
     look_for_loop(shadow, true);
-    move_floor(shadow, step_for(shadow, sample.units, MISS_STEP, FLOOR_STEP_LEAST));
+    move_floor(shadow, step_for(shadow, sample.units, FLOOR_STEP, FLOOR_STEP_LEAST));
 }
 
 void shadow_forget(struct shadow *shadow, uint64_t hash) {

@@ -48,10 +48,9 @@ def test_locks_outlast_large_sets(larder, memory, threads, policy, command):
 @pytest.mark.parametrize("policy", ["tinylfu", "lru"])
 @pytest.mark.parametrize("size, count", [(20_000, 400), (100_000, 10), (500_000, 16)])
 def test_large_values_displace_small_ones_that_nobody_reads(larder, policy, size, count):
-    """Without min_age, which alone would hold the smallest of these sets. The policy's steps follow
-    a mean over 64 misses, so it may need about a hundred to learn, however few the keys are."""
+    """Without min_age, which alone would hold the smallest of these sets."""
     _, client = full_cache(larder, 16, 2, f"policy = {policy}\nmin_age = 0", size=200)
-    for _ in range(max(6, 150 // count)):
+    for _ in range(6):
         for key in (f"large{number}" for number in range(count)):
             if client.ask(f"mg {key}") == b"EN":
                 assert client.set(key, b"v" * size) == b"STORED"

@@ -21,11 +21,14 @@ void configure(const char *text) {
     struct error error;
     struct config *config = config_parse(text_of(text), (char *const[]){NULL}, &error);
     ck_assert_msg(config != NULL, "%s", error.text);
-    if (catalog)
+    if (catalog) {
         ck_assert_msg(catalog_configure(catalog, config, now, &error), "%s", error.text);
-    else
+    } else {
         catalog = catalog_create(config, now, &error);
-    ck_assert_msg(catalog != NULL, "%s", error.text);
+        ck_assert_msg(catalog != NULL, "%s", error.text);
+        /* The policy samples keys by their hashes, and a test must count the same each time. */
+        hash_secret_from_seed(&catalog->secret, 1);
+    }
     catalog->listener.changed = count_removal;
     allocator_set_ceiling(64 * GIB); /* the test's own buffers are no reason to evict */
     config_release(config);

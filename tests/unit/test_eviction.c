@@ -62,15 +62,16 @@ START_TEST(part_of_a_loop_longer_than_the_cache_is_held_where_lru_holds_none) {
 END_TEST
 
 START_TEST(young_writes_earn_hits_in_a_loop_and_an_earlier_loop_makes_way) {
-    configure("[server]\nmax_items = 750\n");
+    configure(_i ? "[server]\nmax_items = 500\n" : "[server]\nmax_items = 750\n");
     for (int loop = 0; loop < 2; loop++) {
         unsigned hits = 0;
         for (unsigned i = 0; i < 100 * 1000; i++) {
             now += 40;
             hits += demand_key(loop ? "second" : "first", i % 1000, 10) && i >= 90 * 1000;
         }
-        /* Holding one part of the loop for good, beside the young fifth, would give 6,000. */
-        ck_assert_uint_ge(hits, 6700);
+        /* Holding one part of the loop for good, beside the young fifth, would give 6,000 and
+         * 4,000. */
+        ck_assert_uint_ge(hits, _i ? 4200 : 7000);
     }
 }
 END_TEST
@@ -121,6 +122,21 @@ START_TEST(misses_that_no_write_follows_take_the_window_as_far_as_lru) {
     discard_catalog();
     ck_assert_uint_ge(read_back_late("[server]\nmax_items = 1000\nmin_age = 0\n", lag),
                       under_lru - 50);
+}
+END_TEST
+
+START_TEST(keys_in_use_stay_while_the_window_takes_over_the_store) {
+    configure("[server]\nmax_items = 1000\nmin_age = 0\n");
+    for (unsigned i = 0; i < 10 * 1000; i++)
+        demand_key("popular", i % 1000, 10);
+    unsigned misses = 0;
+    for (unsigned number = 0; number < 20000; number++) {
+        misses += !demand_key("popular", number % 200, 10);
+        demand_key("k", number + 380, 10);
+        demand_key("k", number, 10);
+    }
+    ck_assert_uint_ge(usage().window_items, 850);
+    ck_assert_uint_le(misses, 100); /* half of those keys, once each */
 }
 END_TEST
 
@@ -283,8 +299,10 @@ void suite_fill(TCase *tests) {
                         3);
     tcase_add_test(tests, the_window_grows_when_only_recent_keys_return);
     tcase_add_loop_test(tests, misses_that_no_write_follows_take_the_window_as_far_as_lru, 0, 2);
-    tcase_add_test(tests, young_writes_earn_hits_in_a_loop_and_an_earlier_loop_makes_way);
+    tcase_add_loop_test(tests, young_writes_earn_hits_in_a_loop_and_an_earlier_loop_makes_way, 0,
+                        2);
     tcase_add_test(tests, keys_that_return_rarely_are_not_given_up_for_a_scan_as_if_it_were_a_loop);
+    tcase_add_test(tests, keys_in_use_stay_while_the_window_takes_over_the_store);
     tcase_add_test(tests, the_window_shrinks_again_when_a_loop_follows_recent_keys);
     tcase_add_loop_test(tests, misses_of_deleted_or_expired_keys_do_not_grow_the_window, 0, 2);
     tcase_add_test(tests, large_writes_that_nobody_reads_leave_popular_keys_alone);
