@@ -15,6 +15,7 @@
     X(READS_PENDING, "flash_reads_pending", GAUGE, "Reads from flash that are under way")          \
     X(READS, "flash_reads", TOTAL, "Values read from flash")                                       \
     X(READS_COALESCED, "flash_reads_coalesced", TOTAL, "Requests that joined a read under way")    \
+    X(READS_DIRECT, "flash_reads_direct", TOTAL, "Reads that went past the page cache")            \
     X(READS_BY_THREAD, "flash_reads_by_thread", TOTAL, "Reads that were handed to a thread")       \
     X(READ_BYTES, "flash_read_bytes", TOTAL, "Bytes read from flash for requests")                 \
     X(READ_TIME_US, "flash_read_time_us", TOTAL, "Microseconds that those reads took")             \

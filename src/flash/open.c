@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "base/clock.h"
+#include "flash/direct.h"
 #include "flash/identity.h"
 #include "flash/jobs.h"
 #include "flash/regions.h"
@@ -56,6 +57,7 @@ static const char *take_file(struct flash_file *file) {
         return "it belongs to another user, and so cannot be made private";
     /* Updating the access time could make a read wait. */
     fcntl(file->descriptor, F_SETFL, O_NOATIME);
+    direct_open(file);
     file->size_at_open = (uint64_t)status.st_size;
     file->seal = identity_read_seal(file);
     return NULL;
@@ -67,7 +69,7 @@ static bool open_file(struct flash *flash, const char *path, uint64_t size, stru
         return error_set(error, "the flash file %s is too much larger than the smallest", path);
     struct flash_file *file = &flash->files[flash->file_count++];
     file->flash = flash;
-    file->descriptor = -1;
+    file->descriptor = file->direct_descriptor = -1;
     file->size = size;
     list_init(&file->jobs);
     bool made = (file->path = strdup(path)) &&
@@ -126,6 +128,8 @@ static void close_file(struct flash_file *file) {
         job_destroy(job);
     if (file->descriptor >= 0)
         close(file->descriptor);
+    if (file->direct_descriptor >= 0)
+        close(file->direct_descriptor);
     free(file->regions);
     free(file->path);
 }

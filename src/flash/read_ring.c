@@ -34,12 +34,12 @@ int read_ring_descriptor(const struct read_ring *ring) {
     return ring->uring.ring_fd;
 }
 
-bool read_ring_add(struct read_ring *ring, int descriptor, const struct iovec vectors[2],
-                   uint64_t position, void *tag) {
+bool read_ring_add(struct read_ring *ring, int descriptor, const struct iovec *vectors,
+                   unsigned count, uint64_t position, void *tag) {
     if (ring->unfinished == READS_MOST)
         return false;
     struct io_uring_sqe *entry = io_uring_get_sqe(&ring->uring);
-    io_uring_prep_readv(entry, descriptor, vectors, 2, position);
+    io_uring_prep_readv(entry, descriptor, vectors, count, position);
     io_uring_sqe_set_data(entry, tag);
     ring->unfinished++;
     return true;
@@ -72,8 +72,8 @@ int read_ring_descriptor(UNUSED const struct read_ring *ring) {
 }
 
 bool read_ring_add(UNUSED struct read_ring *ring, UNUSED int descriptor,
-                   UNUSED const struct iovec vectors[2], UNUSED uint64_t position,
-                   UNUSED void *tag) {
+                   UNUSED const struct iovec *vectors, UNUSED unsigned count,
+                   UNUSED uint64_t position, UNUSED void *tag) {
     return false;
 }
 

@@ -13,8 +13,8 @@ void read_ring_close(struct read_ring *ring);
 /* Readable while there are results to take. */
 int read_ring_descriptor(const struct read_ring *ring);
 /* Returns false if the ring is full. The vectors must last until the result is taken. */
-bool read_ring_add(struct read_ring *ring, int descriptor, const struct iovec vectors[2],
-                   uint64_t position, void *tag);
+bool read_ring_add(struct read_ring *ring, int descriptor, const struct iovec *vectors,
+                   unsigned count, uint64_t position, void *tag);
 /* What the kernel does not accept now goes with the next call. */
 void read_ring_submit(struct read_ring *ring);
 /* Returns the tag of a read that has ended, or NULL. `result` is a count or a negated errno. */

@@ -13,6 +13,7 @@
 
 #include "base/clock.h"
 #include "base/hash.h"
+#include "flash/direct.h"
 #include "flash/faults.h"
 #include "flash/jobs.h"
 #include "flash/read_ring.h"
@@ -46,6 +47,7 @@ struct read {
     bool hung;
     struct blob *blob;
     struct iovec vectors[2]; /* the head and the value */
+    struct direct_read direct;
     size_t received;
     int failure;
     int64_t started_us;
@@ -166,6 +168,9 @@ static void finish(struct read *read) {
     }
     struct flash *flash = read->reader->flash;
     count_read(flash, read);
+    /* Shrinking cannot fail. */
+    if (read->blob->length > read->length)
+        blob_resize(read->blob, read->length, NULL);
     end_read(read, has_good_value(flash, read) ? read->blob : NULL);
 }
 
@@ -173,36 +178,61 @@ static void on_thread_done(struct message *message) {
     finish(CONTAINER_OF(message, struct read, ended));
 }
 
+static void unpack_direct(struct read *read) {
+    size_t head = read->vectors[0].iov_len;
+    memcpy(read->vectors[0].iov_base, read->direct.record, head);
+    memmove(read->blob->data, read->direct.record + head, read->length);
+    flash_count(read->reader->flash, FLASH_READS_DIRECT, 1);
+}
+
+/* Returns 0 or an errno. */
+static int read_through_page_cache(struct read *read) {
+    int descriptor = read->file->descriptor;
+    /* The value goes first: it is the larger, and brings the head into the page cache with it. */
+    size_t head = read->vectors[0].iov_len;
+    size_t of_value = read->received - min_u64(read->received, head);
+    int failure = disk_read(descriptor, read->blob->data + of_value, read->length - of_value,
+                            read->position + head + of_value);
+    if (failure || read->received >= head)
+        return failure;
+    return disk_read(descriptor, read->vectors[0].iov_base, head, read->position);
+}
+
 /* On one of the file's threads. */
 static void read_the_rest(struct disk_task *task) {
     struct read *read = CONTAINER_OF(task, struct read, task);
     struct flash_reader *reader = read->reader;
-    size_t skipped = read->received;
-    uint64_t position = read->position;
-    /* The value goes first: it is the larger, and brings the head into the page cache with it. */
-    size_t head = read->vectors[0].iov_len;
-    size_t of_value = skipped - min_u64(skipped, head);
-    read->failure = disk_read(read->file->descriptor, read->blob->data + of_value,
-                              read->length - of_value, position + head + of_value);
-    if (!read->failure && skipped < head)
-        read->failure =
-            disk_read(read->file->descriptor, read->vectors[0].iov_base, head, position);
+    struct iovec pages = read->direct.pages;
+    if (pages.iov_len && disk_read(read->file->direct_descriptor, pages.iov_base, pages.iov_len,
+                                   read->direct.position) == 0)
+        unpack_direct(read);
+    else
+        read->failure = read_through_page_cache(read);
     pthread_mutex_lock(&reader->post_lock);
     if (!reader->closed)
         mailbox_post(&reader->from_threads, &read->ended, on_thread_done);
     pthread_mutex_unlock(&reader->post_lock);
 }
 
-/* `result` is a count of bytes, or a negated errno. A thread reads whatever is missing. */
-static void take_result(struct read *read, ssize_t result) {
-    read->received = (size_t)max_i64(result, 0);
-    if (read->received == record_size(read->key.length, read->length)) {
-        finish(read);
-        return;
-    }
+static void give_to_thread(struct read *read) {
     flash_count(read->reader->flash, FLASH_READS_BY_THREAD, 1);
     read->task.run = read_the_rest;
     disk_threads_give(read->file->read_threads, &read->task);
+}
+
+/* `result` is a count of bytes, or a negated errno. A thread reads whatever is missing. */
+static void take_result(struct read *read, ssize_t result) {
+    size_t bytes = (size_t)max_i64(result, 0);
+    size_t direct_bytes = read->direct.pages.iov_len;
+    if (!direct_bytes)
+        read->received = bytes;
+    if (bytes != (direct_bytes ? direct_bytes : record_size(read->key.length, read->length))) {
+        give_to_thread(read);
+        return;
+    }
+    if (direct_bytes)
+        unpack_direct(read);
+    finish(read);
 }
 
 static void take_ring_results(struct flash_reader *reader) {
@@ -216,6 +246,19 @@ static void on_ring(UNUSED evutil_socket_t descriptor, UNUSED short what, void *
     take_ring_results(reader);
 }
 
+static void start_direct(struct read_ring *ring, struct read *read) {
+    if (!ring || !read_ring_add(ring, read->file->direct_descriptor, &read->direct.pages, 1,
+                                read->direct.position, read))
+        give_to_thread(read);
+}
+
+static void start_through_page_cache(struct read_ring *ring, struct read *read) {
+    int descriptor = read->file->descriptor;
+    read->vectors[1] = (struct iovec){read->blob->data, read->length};
+    if (!ring || !read_ring_add(ring, descriptor, read->vectors, 2, read->position, read))
+        take_result(read, preadv2(descriptor, read->vectors, 2, (off_t)read->position, RWF_NOWAIT));
+}
+
 static void start(struct flash_reader *reader, struct read *read) {
     if (!read->seed || !read->blob) {
         end_read(read, NULL);
@@ -226,14 +269,15 @@ static void start(struct flash_reader *reader, struct read *read) {
         end_read(read, NULL);
         return;
     }
-    int descriptor = read->file->descriptor;
     move_to(&reader->running, read);
     read->started_us = clock_microseconds();
-    read->vectors[1] = (struct iovec){read->blob->data, read->length};
     allocator_note_growth(read->length);
-    if (!reader->ring ||
-        !read_ring_add(reader->ring, descriptor, read->vectors, read->position, read))
-        take_result(read, preadv2(descriptor, read->vectors, 2, (off_t)read->position, RWF_NOWAIT));
+    read->direct = direct_plan(read->file, read->position, read->vectors[0].iov_len, read->length,
+                               read->blob->data);
+    if (read->direct.pages.iov_len)
+        start_direct(reader->ring, read);
+    else
+        start_through_page_cache(reader->ring, read);
 }
 
 static void keep_ticking(struct flash_reader *reader) {
@@ -272,8 +316,12 @@ static void on_tick(UNUSED evutil_socket_t descriptor, UNUSED short what, void *
     keep_ticking(reader);
 }
 
+static size_t room_for(const struct read *read) {
+    return direct_room_for(read->file, read->length);
+}
+
 static void take_memory(struct read *read) {
-    read->blob = blob_create(read->length, &read->claim);
+    read->blob = blob_create(room_for(read), &read->claim);
     reserve_end_claim(&read->claim);
     read->queued = false;
     move_to(&read->reader->ready, read);
@@ -282,20 +330,20 @@ static void take_memory(struct read *read) {
 /* The reserve's limit may have fallen, so that less was granted than is needed. */
 static void on_granted(struct reserve_claim *claim) {
     struct read *read = CONTAINER_OF(claim, struct read, claim);
-    size_t needed = blob_footprint(read->length);
+    size_t needed = blob_footprint(room_for(read));
     reserve_grant_at_once(claim, needed - min_u64(needed, claim->granted));
     take_memory(read);
 }
 
 static void find_memory(struct read *read, bool urgent) {
     if (urgent)
-        reserve_grant_at_once(&read->claim, blob_footprint(read->length));
+        reserve_grant_at_once(&read->claim, blob_footprint(room_for(read)));
     take_memory(read);
     if (read->blob || urgent)
         return;
     read->queued = true;
     move_to(&read->reader->without_memory, read);
-    reserve_wait_for_reply(&read->claim, blob_footprint(read->length), on_granted);
+    reserve_wait_for_reply(&read->claim, blob_footprint(room_for(read)), on_granted);
 }
 
 static struct read *create_read(struct flash_reader *reader, const struct flash_request *request) {

@@ -41,6 +41,7 @@ struct flash_file {
     struct flash *flash;
     char *path;
     int descriptor;
+    int direct_descriptor; /* see direct.h */
     uint64_t size;
     struct region *regions;
     uint32_t region_count;

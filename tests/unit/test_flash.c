@@ -1,7 +1,9 @@
 /* The flash files on their own. Tests that loop run once with threads and once with io_uring. */
 #include <fcntl.h>
+#include <linux/magic.h>
 #include <stdlib.h>
 #include <sys/stat.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
 #include "base/clock.h"
@@ -100,14 +102,36 @@ START_TEST(reads_wait_their_turn_for_memory) {
     flash_model_destroy(model);
 }
 
-START_TEST(values_that_have_left_the_page_cache_are_read) {
-    struct flash_model *model = flash_model_create(2, 2 * MIB, _i);
-    fill(model, 0, 1000, LENGTH);
+static void drop_page_cache(const struct flash_model *model) {
     EACH_FILE (file, model->flash) {
         ck_assert_int_eq(fdatasync(file->descriptor), 0);
         ck_assert_int_eq(posix_fadvise(file->descriptor, 0, 0, POSIX_FADV_DONTNEED), 0);
     }
+}
+
+START_TEST(values_that_have_left_the_page_cache_are_read) {
+    struct flash_model *model = flash_model_create(2, 2 * MIB, _i);
+    fill(model, 0, 1000, LENGTH);
+    drop_page_cache(model);
     ck_assert_uint_eq(read_back(model, 0, 1000), 1000);
+    flash_model_destroy(model);
+}
+
+START_TEST(large_values_go_past_the_page_cache_only_once_they_have_left_it) {
+    struct flash_model *model = flash_model_create(1, 32 * MIB, _i);
+    const struct flash_file *file = model->flash->files;
+    fill(model, 0, 20, 299999);
+    ck_assert_uint_eq(read_back(model, 0, 20), 20);
+    ck_assert_uint_eq(flash_model_figure(model, FLASH_READS_DIRECT), 0);
+    drop_page_cache(model);
+    ck_assert_uint_eq(read_back(model, 0, 20), 20);
+    /* A file system in memory has no disk to read from. */
+    struct statfs system;
+    ck_assert_int_eq(fstatfs(file->descriptor, &system), 0);
+    bool has_disk = file->direct_descriptor >= 0 && system.f_type != TMPFS_MAGIC;
+    ck_assert_uint_eq(flash_model_figure(model, FLASH_READS_DIRECT), has_disk ? 20 : 0);
+    ck_assert_int_eq(ftruncate(file->descriptor, FILE_HEADER_SIZE + 1000), 0);
+    ck_assert_uint_eq(read_back(model, 0, 20), 0);
     flash_model_destroy(model);
 }
 
@@ -218,6 +242,8 @@ void suite_fill(TCase *tests) {
     tcase_add_loop_test(tests, a_stampede_is_one_read, 0, 2);
     tcase_add_loop_test(tests, reads_wait_their_turn_for_memory, 0, 2);
     tcase_add_loop_test(tests, values_that_have_left_the_page_cache_are_read, 0, 2);
+    tcase_add_loop_test(tests, large_values_go_past_the_page_cache_only_once_they_have_left_it, 0,
+                        2);
     tcase_add_loop_test(tests, damage_to_any_byte_of_a_record_is_a_miss, 0, 2);
     tcase_add_test(tests, the_other_file_goes_on_when_one_is_removed);
     tcase_add_test(tests, a_read_that_hangs_in_the_ring_is_given_up_and_the_file_recovers);
