@@ -245,11 +245,10 @@ static void plan_store(struct plan *plan, const struct facts *facts) {
     decline(plan, store_condition(facts));
     if (plan->result.status != STATUS_OK)
         return;
-    plan->entry =
-        (struct entry){.value = value_plain(request->value, request->blob),
-                       .flags = request->flags,
-                       .deadline = engine_deadline(
-                           joins ? request->vivify_exptime : request->exptime, facts->now)};
+    plan->entry = (struct entry){.flags = request->flags};
+    value_make_plain(&plan->entry.value, request->value, request->blob);
+    plan->entry.deadline =
+        engine_deadline(joins ? request->vivify_exptime : request->exptime, facts->now);
     if (request->mode == MODE_CAS && request->compare_cas != facts->old_cas) {
         /* Computed from an older version: better than nothing, and still stale. */
         plan->entry.deadline = facts->old->deadline;

@@ -36,12 +36,15 @@ static inline const struct entry *plan_visible(enum lookup lookup, const struct 
 /* Describes an entry as a successful result. */
 static inline void plan_describe(struct result *result, const struct executor *executor,
                                  const struct entry *entry) {
+    /* Every field is named, which spares the compiler from zeroing them all first. */
     *result = (struct result){
+        .status = STATUS_OK,
         .flags = entry->flags,
         .value = {value_is_plain(&entry->value) ? entry->value.stored.data : NULL,
                   entry->value.length},
         .blob = entry->value.blob,
         .cas = engine_config(executor->engine)->cas_enabled ? entry->cas : 0,
+        .number = 0,
         .now = executor->now,
         .deadline = entry_deadline(entry),
         .old_deadline = entry_deadline(entry),
@@ -50,6 +53,8 @@ static inline void plan_describe(struct result *result, const struct executor *e
         .fetched = entry->fetched,
         .stale = entry->marks & ENTRY_STALE,
         .leased = entry->marks & ENTRY_LEASED,
+        .created = false,
+        .won = false,
     };
 }
 

@@ -62,7 +62,7 @@ static bool names_key(const struct request *request) {
 
 static void locate(const struct session *session, struct step *step) {
     step->cache = catalog_route(session->engine->catalog, step->request.key);
-    step->probe = store_probe(step->cache->store, step->request.key);
+    store_aim(&step->probe, step->cache->store, step->request.key);
 }
 
 bool pipeline_peek(struct session *session, struct text input, struct probe *probe) {

@@ -113,7 +113,7 @@ __attribute__((always_inline)) static inline void item_decode(const struct item 
     const char *at = item->bytes + item->key_length;
     entry->key = item_key(item);
     struct text stored = {at, shape & SHAPE_LENGTH};
-    entry->value = value_plain(stored, NULL);
+    value_make_plain(&entry->value, stored, NULL);
     memcpy(&entry->cas, item->cas, sizeof entry->cas);
     entry->deadline = (int64_t)item->deadline_high << 32 | item->deadline_low;
     entry->flags = 0;

@@ -14,10 +14,9 @@ static bool is_outdated(const struct probe *probe) {
     return LOAD_ACQUIRE(&probe->segment->store->layout) != probe->layout;
 }
 
-FLATTEN struct probe store_probe(struct store *store, struct text key) {
-    struct probe probe = probe_hash(store, key, hash_key(store->secret, key.data, key.length));
-    index_prefetch(LOAD_ACQUIRE(&probe.segment->index), probe.hash);
-    return probe;
+FLATTEN void store_aim(struct probe *probe, struct store *store, struct text key) {
+    *probe = probe_hash(store, key, hash_key(store->secret, key.data, key.length));
+    index_prefetch(LOAD_ACQUIRE(&probe->segment->index), probe->hash);
 }
 
 static uint32_t likely_reference(const struct probe *probe) {

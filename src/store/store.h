@@ -52,7 +52,13 @@ struct probe {
 };
 
 /* Also starts fetching the key's bucket into the processor's cache. */
-struct probe store_probe(struct store *store, struct text key);
+void store_aim(struct probe *probe, struct store *store, struct text key);
+/* The same, where one more copy does not matter. */
+static inline struct probe store_probe(struct store *store, struct text key) {
+    struct probe probe;
+    store_aim(&probe, store, key);
+    return probe;
+}
 /* Starts fetching the item. Best called once a whole batch has been probed. */
 void store_prefetch(const struct probe *probe);
 /* The same, but what replacing the item touches instead of its value. */

@@ -28,6 +28,18 @@ static inline struct value value_plain(struct text bytes, struct blob *blob) {
     return (struct value){.stored = bytes, .blob = blob, .length = (uint32_t)bytes.length};
 }
 
+/* The same, in place. On a request's path the copy of a returned struct would wait for the
+ * processor to finish writing each of its fields. */
+static inline void value_make_plain(struct value *value, struct text bytes, struct blob *blob) {
+    value->stored.data = bytes.data;
+    value->stored.length = bytes.length;
+    value->blob = blob;
+    value->location = 0;
+    value->length = (uint32_t)bytes.length;
+    value->dictionary = VALUE_PLAIN;
+    value->on_flash = false;
+}
+
 static inline struct value value_of_blob(struct blob *blob) {
     return value_plain((struct text){blob->data, blob->length}, blob);
 }
