@@ -51,8 +51,8 @@ PACKAGE_CFLAGS := $(patsubst -I%,-isystem %,$(shell $(PKG_CONFIG) --silence-erro
 PREPROCESS = -std=gnu11 -Isrc -I$(BUILD) $(DEFINES) $(PACKAGE_CFLAGS) $(CPPFLAGS)
 COMPILE = $(CC) $(PREPROCESS) $(WARNINGS) $(HARDENING) $(MODE) $(CFLAGS) -pthread -MMD -MP
 LINK = $(CC) $(MODE) $(CFLAGS) -pthread -pie -Wl,-z,relro,-z,now,-z,noexecstack $(LDFLAGS)
-# libcurl and libpq are loaded when an upstream needs them.
-LIBS := $(shell $(PKG_CONFIG) --silence-errors --libs $(filter-out libcurl libpq,$(PACKAGES))) -ldl -lm
+# OpenSSL, libcurl and libpq are loaded when a setting needs them.
+LIBS := $(shell $(PKG_CONFIG) --silence-errors --libs $(filter-out openssl libcurl libpq,$(PACKAGES))) -ldl -lm
 
 SOURCES := $(filter-out src/main.c,$(wildcard src/*/*.c))
 OBJECTS := $(SOURCES:%.c=$(BUILD)/obj/%.o)

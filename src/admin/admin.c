@@ -143,9 +143,10 @@ static bool set_up(struct admin *admin, struct error *error) {
     struct timeval interval = clock_timeval(TICK_MILLISECONDS);
     admin->http = evhttp_new(admin->base);
     admin->tick = event_new(admin->base, -1, EV_PERSIST, on_tick, admin);
-    if (!admin->http || !admin->tick || event_add(admin->tick, &interval) != 0 ||
-        !page_policy(admin->policy))
+    if (!admin->http || !admin->tick || event_add(admin->tick, &interval) != 0)
         return error_set(error, "out of memory");
+    if (!page_policy(admin->policy, error))
+        return false;
     /* Every method is let through, so that on_request can explain a refusal. */
     evhttp_set_allowed_methods(admin->http, UINT16_MAX);
     evhttp_set_max_headers_size(admin->http, HTTP_REQUEST_MAX);

@@ -8,6 +8,6 @@ struct library_function {
     void *pointer; /* the address of the function pointer to set */
 };
 
-/* The library stays loaded. One thread only. */
+/* The library stays loaded. One thread at a time. */
 bool library_load(const char *file, const struct library_function *functions, size_t count,
                   struct error *error);

@@ -1,8 +1,7 @@
 #include "command/credentials.h"
+#include "base/openssl.h"
 
 #include <errno.h>
-#include <openssl/crypto.h>
-#include <openssl/sha.h>
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -18,8 +17,8 @@ struct credentials {
 };
 
 static bool digest(struct login *login, struct text user, struct text password) {
-    return SHA256((const unsigned char *)user.data, user.length, login->user) &&
-           SHA256((const unsigned char *)password.data, password.length, login->password);
+    return openssl.SHA256((const unsigned char *)user.data, user.length, login->user) &&
+           openssl.SHA256((const unsigned char *)password.data, password.length, login->password);
 }
 
 /* Returns what is wrong with the line, or NULL. */
@@ -57,7 +56,7 @@ static bool read_lines(struct credentials *credentials, FILE *file, const char *
     }
     int cause = errno;
     if (buffer)
-        OPENSSL_cleanse(buffer, size);
+        openssl.OPENSSL_cleanse(buffer, size);
     free(buffer);
     if (problem)
         return error_set(error, "%s:%zu: %s", path, number, problem);
@@ -72,6 +71,8 @@ bool credentials_load(const struct config *config, struct credentials **credenti
     *credentials = NULL;
     if (!path)
         return true;
+    if (!openssl_load(error))
+        return false;
     FILE *file = fopen(path, "re");
     if (!file)
         return error_set(error, "cannot read the credentials file %s: %s", path, strerror(errno));
@@ -96,6 +97,6 @@ bool credentials_check(const struct credentials *credentials, struct text user,
         return false;
     unsigned matches = 0;
     for (size_t i = 0; i < credentials->count; i++)
-        matches |= CRYPTO_memcmp(&offered, &credentials->logins[i], sizeof offered) == 0;
+        matches |= openssl.CRYPTO_memcmp(&offered, &credentials->logins[i], sizeof offered) == 0;
     return matches;
 }

@@ -79,16 +79,32 @@ void pool_destroy(struct pool *pool) {
         struct chunk *chunk = pool->chunks;
         pool->chunks = chunk->next;
         ASAN_UNPOISON_MEMORY_REGION(chunk->memory, CHUNK_SIZE);
-        free(chunk->memory);
+        munmap(chunk->memory, CHUNK_SIZE);
         free(chunk);
     }
     pthread_mutex_destroy(&pool->lock);
     free(pool);
 }
 
+/* The kernel allows a process about 65,000 mappings, and joins those that touch. The allocator
+ * would leave a gap after each chunk, and so use them all up at 64 GiB. */
+static char *map_chunk(void) {
+    char *start = mmap(NULL, (size_t)2 * CHUNK_SIZE, PROT_READ | PROT_WRITE,
+                       MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (start == MAP_FAILED)
+        return NULL;
+    /* Mappings are handed out from the top down, so the highest place touches the last chunk. */
+    size_t above = (uintptr_t)start % CHUNK_SIZE;
+    char *memory = start + CHUNK_SIZE - above;
+    munmap(start, CHUNK_SIZE - above);
+    if (above)
+        munmap(memory + CHUNK_SIZE, above);
+    return memory;
+}
+
 static bool add_chunk(struct pool *pool) {
     struct chunk *chunk = malloc(sizeof *chunk);
-    char *memory = chunk ? aligned_alloc(CHUNK_SIZE, CHUNK_SIZE) : NULL;
+    char *memory = chunk ? map_chunk() : NULL;
     if (!memory) {
         free(chunk);
         return false;

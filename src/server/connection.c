@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "base/openssl.h"
 #include "command/waiting_reads.h"
 #include "memory/allocator.h"
 #include "memory/reserve.h"
@@ -173,12 +174,12 @@ void connection_transfer_tls(struct connection *connection, struct transfer *tra
     const struct engine *engine = connection->session.engine;
     if (tls_transfer(connection->ssl, transfer, direction))
         block(connection);
-    connection->readable |= SSL_pending(connection->ssl) > 0;
+    connection->readable |= openssl.SSL_pending(connection->ssl) > 0;
     if (connection->greeted)
         return;
-    connection->greeted = SSL_is_init_finished(connection->ssl);
+    connection->greeted = openssl.SSL_is_init_finished(connection->ssl);
     if (connection->greeted)
-        engine_count(engine, SERVER_SSL_NEW_SESSIONS, !SSL_session_reused(connection->ssl));
+        engine_count(engine, SERVER_SSL_NEW_SESSIONS, !openssl.SSL_session_reused(connection->ssl));
     else
         engine_count(engine, SERVER_SSL_HANDSHAKE_ERRORS, transfer->result == -EPROTO);
 }

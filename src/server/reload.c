@@ -37,7 +37,7 @@ bool server_check(const struct config *config, struct error *error) {
         !prepare(config, &prepared, error))
         return false;
     credentials_destroy(prepared.credentials);
-    SSL_CTX_free(prepared.certificates);
+    tls_discard(prepared.certificates);
     return true;
 }
 
@@ -58,7 +58,7 @@ static bool apply(struct server *server, struct config *config, struct error *er
     applied = followers_configure(engine->loader, server->base, error) && applied;
     workers_resume(&server->pause);
     if (!applied) {
-        SSL_CTX_free(prepared.certificates);
+        tls_discard(prepared.certificates);
         return false;
     }
     tls_install(&server->tls, prepared.certificates);

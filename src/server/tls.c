@@ -1,8 +1,9 @@
 #include "server/tls.h"
 
 #include <errno.h>
-#include <openssl/err.h>
 #include <string.h>
+
+#include "base/openssl.h"
 
 enum { RECORD_MAX = 16384, KEY_FORMAT_DER = 2 };
 
@@ -14,11 +15,11 @@ static const int verify_modes[] = {
 };
 
 static bool fail(struct error *error, const char *setting, const char *value) {
-    unsigned long code = ERR_peek_error();
+    unsigned long code = openssl.ERR_peek_error();
     const char *reason = ERR_GET_LIB(code) == ERR_LIB_SYS ? strerror(ERR_GET_REASON(code))
-                                                          : ERR_reason_error_string(code);
+                                                          : openssl.ERR_reason_error_string(code);
     error_set(error, "%s %s: %s", setting, value, reason ? reason : "not usable");
-    ERR_clear_error();
+    openssl.ERR_clear_error();
     return false;
 }
 
@@ -32,45 +33,52 @@ static int no_passphrase(UNUSED char *buffer, UNUSED int size, UNUSED int writin
 static bool load_files(SSL_CTX *context, const struct tls_config *config, struct error *error) {
     const char *key = config->key ? config->key : config->chain_cert;
     int format = config->key_format == KEY_FORMAT_DER ? SSL_FILETYPE_ASN1 : SSL_FILETYPE_PEM;
-    SSL_CTX_set_default_passwd_cb(context, no_passphrase);
-    if (SSL_CTX_use_certificate_chain_file(context, config->chain_cert) != 1)
+    openssl.SSL_CTX_set_default_passwd_cb(context, no_passphrase);
+    if (openssl.SSL_CTX_use_certificate_chain_file(context, config->chain_cert) != 1)
         return fail(error, "ssl_chain_cert", config->chain_cert);
-    if (SSL_CTX_use_PrivateKey_file(context, key, format) != 1 ||
-        SSL_CTX_check_private_key(context) != 1)
+    if (openssl.SSL_CTX_use_PrivateKey_file(context, key, format) != 1 ||
+        openssl.SSL_CTX_check_private_key(context) != 1)
         return fail(error, "ssl_key", key);
-    if (config->ciphers && SSL_CTX_set_cipher_list(context, config->ciphers) != 1)
+    if (config->ciphers && openssl.SSL_CTX_set_cipher_list(context, config->ciphers) != 1)
         return fail(error, "ssl_ciphers", config->ciphers);
     if (!config->ca_cert)
         return true;
-    if (SSL_CTX_load_verify_locations(context, config->ca_cert, NULL) != 1)
+    if (openssl.SSL_CTX_load_verify_locations(context, config->ca_cert, NULL) != 1)
         return fail(error, "ssl_ca_cert", config->ca_cert);
-    SSL_CTX_set_client_CA_list(context, SSL_load_client_CA_file(config->ca_cert));
+    openssl.SSL_CTX_set_client_CA_list(context, openssl.SSL_load_client_CA_file(config->ca_cert));
     return true;
 }
 
 static void set_behaviour(SSL_CTX *context, const struct tls_config *config) {
     SSL_CTX_set_min_proto_version(context, TLS1_VERSION + (int)config->min_version);
-    SSL_CTX_set_verify(context, verify_modes[config->verify_mode], NULL);
+    openssl.SSL_CTX_set_verify(context, verify_modes[config->verify_mode], NULL);
     SSL_CTX_set_mode(context, SSL_MODE_ENABLE_PARTIAL_WRITE | SSL_MODE_ACCEPT_MOVING_WRITE_BUFFER |
                                   SSL_MODE_RELEASE_BUFFERS);
-    SSL_CTX_set_options(context, SSL_OP_NO_RENEGOTIATION | SSL_OP_IGNORE_UNEXPECTED_EOF |
-                                     (config->kernel_tls ? SSL_OP_ENABLE_KTLS : 0));
+    openssl.SSL_CTX_set_options(context, SSL_OP_NO_RENEGOTIATION | SSL_OP_IGNORE_UNEXPECTED_EOF |
+                                             (config->kernel_tls ? SSL_OP_ENABLE_KTLS : 0));
     if (config->session_cache)
         return;
     SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_OFF);
-    SSL_CTX_set_options(context, SSL_OP_NO_TICKET);
-    SSL_CTX_set_num_tickets(context, 0);
+    openssl.SSL_CTX_set_options(context, SSL_OP_NO_TICKET);
+    openssl.SSL_CTX_set_num_tickets(context, 0);
 }
 
 SSL_CTX *tls_load(const struct tls_config *config, struct error *error) {
-    ERR_clear_error();
-    SSL_CTX *context = SSL_CTX_new(TLS_server_method());
+    if (!openssl_load(error))
+        return NULL;
+    openssl.ERR_clear_error();
+    SSL_CTX *context = openssl.SSL_CTX_new(openssl.TLS_server_method());
     if (context ? load_files(context, config, error) : fail(error, "cannot set up", "TLS")) {
         set_behaviour(context, config);
         return context;
     }
-    SSL_CTX_free(context);
+    openssl.SSL_CTX_free(context);
     return NULL;
+}
+
+void tls_discard(SSL_CTX *context) {
+    if (context)
+        openssl.SSL_CTX_free(context);
 }
 
 void tls_install(struct tls *tls, SSL_CTX *context) {
@@ -78,33 +86,32 @@ void tls_install(struct tls *tls, SSL_CTX *context) {
     SSL_CTX *old = tls->context;
     tls->context = context;
     pthread_mutex_unlock(&tls->lock);
-    if (old)
-        SSL_CTX_free(old);
+    tls_discard(old);
 }
 
 SSL *tls_begin(struct tls *tls, int descriptor, enum tls_mode mode) {
     pthread_mutex_lock(&tls->lock);
-    SSL *ssl = SSL_new(tls->context);
+    SSL *ssl = openssl.SSL_new(tls->context);
     pthread_mutex_unlock(&tls->lock);
     /* A resumed session does not check the client's certificate again, so it may be resumed only on
      * a listener with the same mode. */
     unsigned char scope = (unsigned char)mode;
-    if (!ssl || SSL_set_fd(ssl, descriptor) != 1 ||
-        SSL_set_session_id_context(ssl, &scope, sizeof scope) != 1) {
-        SSL_free(ssl);
+    if (!ssl || openssl.SSL_set_fd(ssl, descriptor) != 1 ||
+        openssl.SSL_set_session_id_context(ssl, &scope, sizeof scope) != 1) {
+        openssl.SSL_free(ssl);
         return NULL;
     }
     if (mode != TLS_AS_CONFIGURED)
-        SSL_set_verify(ssl, verify_modes[mode == TLS_MUTUAL ? 2 : 0], NULL);
-    SSL_set_accept_state(ssl);
+        openssl.SSL_set_verify(ssl, verify_modes[mode == TLS_MUTUAL ? 2 : 0], NULL);
+    openssl.SSL_set_accept_state(ssl);
     return ssl;
 }
 
 void tls_end(SSL *ssl) {
-    if (SSL_is_init_finished(ssl))
-        SSL_shutdown(ssl);
-    SSL_free(ssl);
-    ERR_clear_error();
+    if (openssl.SSL_is_init_finished(ssl))
+        openssl.SSL_shutdown(ssl);
+    openssl.SSL_free(ssl);
+    openssl.ERR_clear_error();
 }
 
 /* Sends one record. After a refusal OpenSSL wants the same bytes again, and gets them, since
@@ -120,15 +127,15 @@ static int send_record(SSL *ssl, const struct transfer *transfer, size_t skipped
         skipped -= offset;
         length += piece;
     }
-    return SSL_write(ssl, record, (int)length);
+    return openssl.SSL_write(ssl, record, (int)length);
 }
 
 static int receive_record(SSL *ssl, const struct transfer *transfer, size_t skipped) {
     const struct iovec *vector = transfer->vectors;
     for (; skipped >= vector->iov_len; vector++)
         skipped -= vector->iov_len;
-    return SSL_read(ssl, (char *)vector->iov_base + skipped,
-                    (int)min_u64(vector->iov_len - skipped, RECORD_MAX));
+    return openssl.SSL_read(ssl, (char *)vector->iov_base + skipped,
+                            (int)min_u64(vector->iov_len - skipped, RECORD_MAX));
 }
 
 bool tls_transfer(SSL *ssl, struct transfer *transfer, enum direction direction) {
@@ -136,16 +143,16 @@ bool tls_transfer(SSL *ssl, struct transfer *transfer, enum direction direction)
     size_t done = 0;
     int problem = SSL_ERROR_NONE;
     while (done < wanted && problem == SSL_ERROR_NONE) {
-        ERR_clear_error();
+        openssl.ERR_clear_error();
         int count = direction == DIRECTION_IN ? receive_record(ssl, transfer, done)
                                               : send_record(ssl, transfer, done);
         if (count > 0)
             done += (size_t)count;
         else
-            problem = SSL_get_error(ssl, count);
+            problem = openssl.SSL_get_error(ssl, count);
         /* A short record is usually the last, so stop here and save a read. If more has arrived,
          * the socket stays readable and the next pass gets it. */
-        if (direction == DIRECTION_IN && count < RECORD_MAX && done && !SSL_pending(ssl))
+        if (direction == DIRECTION_IN && count < RECORD_MAX && done && !openssl.SSL_pending(ssl))
             break;
     }
     bool retries = problem == SSL_ERROR_WANT_READ || problem == SSL_ERROR_WANT_WRITE;

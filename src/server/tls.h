@@ -1,6 +1,6 @@
 /* TLS for clients. Certificates can be replaced while connections keep those they began with. */
 #pragma once
-#include <openssl/ssl.h>
+#include <openssl/types.h>
 #include <pthread.h>
 
 #include "config/config.h"
@@ -20,6 +20,8 @@ struct tls {
 
 /* Reads the certificates. NULL with the cause on failure. */
 SSL_CTX *tls_load(const struct tls_config *config, struct error *error);
+/* For one that is not installed after all. Accepts NULL. */
+void tls_discard(SSL_CTX *context);
 /* Takes over `context`, which may be NULL. Any thread, like tls_begin. */
 void tls_install(struct tls *tls, SSL_CTX *context);
 SSL *tls_begin(struct tls *tls, int descriptor, enum tls_mode mode);

@@ -3,10 +3,10 @@
 #include <errno.h>
 #include <netdb.h>
 #include <netinet/tcp.h>
-#include <openssl/err.h>
 #include <poll.h>
 #include <unistd.h>
 
+#include "base/openssl.h"
 #include "memory/reserve.h"
 #include "upstream/drivers.h"
 #include "upstream/trust.h"
@@ -65,15 +65,16 @@ static void wait_until_writable(struct channel *channel) {
 /* Waits or fails, after an OpenSSL call that returned `result` and made no progress. */
 static void handle_tls_stop(struct channel *channel, int result) {
     int number = errno;
-    int problem = SSL_get_error(channel->tls, result);
-    long verdict = SSL_get_verify_result(channel->tls);
+    int problem = openssl.SSL_get_error(channel->tls, result);
+    long verdict = openssl.SSL_get_verify_result(channel->tls);
     if (problem == SSL_ERROR_WANT_READ)
         return;
     if (problem == SSL_ERROR_WANT_WRITE) {
         wait_until_writable(channel);
     } else if (verdict != X509_V_OK) {
         struct error error;
-        error_set(&error, "%s: %s", trust_take_reason(), X509_verify_cert_error_string(verdict));
+        error_set(&error, "%s: %s", trust_take_reason(),
+                  openssl.X509_verify_cert_error_string(verdict));
         fail(channel, error.text);
     } else if (problem == SSL_ERROR_SSL) {
         fail(channel, trust_take_reason());
@@ -86,7 +87,7 @@ static void handle_tls_stop(struct channel *channel, int result) {
 
 /* OpenSSL's verdict on a call is right only if no earlier error is still on record. */
 static void forget_errors(void) {
-    ERR_clear_error();
+    openssl.ERR_clear_error();
     errno = 0;
 }
 
@@ -97,7 +98,7 @@ static void send_records(struct channel *channel) {
         char record[RECORD_MAX];
         ev_ssize_t length = evbuffer_copyout(channel->output, record, sizeof record);
         forget_errors();
-        int sent = SSL_write(channel->tls, record, (int)length);
+        int sent = openssl.SSL_write(channel->tls, record, (int)length);
         if (sent <= 0) {
             handle_tls_stop(channel, sent);
             return;
@@ -134,7 +135,7 @@ static void receive(struct channel *channel) {
     ssize_t count = 0;
     if (channel->tls) {
         forget_errors();
-        count = SSL_read(channel->tls, bytes, sizeof bytes);
+        count = openssl.SSL_read(channel->tls, bytes, sizeof bytes);
     } else {
         count = recv(channel->socket, bytes, sizeof bytes, 0);
     }
@@ -156,7 +157,7 @@ static void become_open(struct channel *channel) {
 static void shake_hands(struct channel *channel) {
     channel->state = CHANNEL_SHAKING_HANDS;
     forget_errors();
-    int result = SSL_do_handshake(channel->tls);
+    int result = openssl.SSL_do_handshake(channel->tls);
     if (result == 1)
         become_open(channel);
     else
@@ -235,7 +236,7 @@ void channel_open(struct channel *channel, struct event_base *base,
     channel->readable = event_new(base, channel->socket, EV_READ | EV_PERSIST, on_event, channel);
     channel->writable = event_new(base, channel->socket, EV_WRITE, on_event, channel);
     if (channel->output && channel->readable && channel->writable &&
-        (!channel->tls || SSL_set_fd(channel->tls, channel->socket)))
+        (!channel->tls || openssl.SSL_set_fd(channel->tls, channel->socket)))
         wait_until_writable(channel);
     else
         fail(channel, CAUSE_NO_MEMORY);
@@ -255,9 +256,9 @@ void channel_close(struct channel *channel, bool discard_unsent) {
         evbuffer_free(channel->output);
     if (channel->tls) {
         if (channel->state == CHANNEL_OPEN && !discard_unsent)
-            SSL_shutdown(channel->tls);
-        SSL_free(channel->tls);
-        ERR_clear_error();
+            openssl.SSL_shutdown(channel->tls);
+        openssl.SSL_free(channel->tls);
+        openssl.ERR_clear_error();
     }
     if (channel->socket >= 0) {
         struct linger linger = {.l_onoff = discard_unsent};

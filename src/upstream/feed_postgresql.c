@@ -5,9 +5,9 @@
 #include "upstream/feed.h"
 
 #ifdef HAVE_LIBPQ
-#include <openssl/ssl.h>
 #include <stdlib.h>
 
+#include "base/openssl.h"
 #include "upstream/drivers.h"
 #include "upstream/postgresql_connect.h"
 #include "upstream/postgresql_url.h"
@@ -85,7 +85,7 @@ static bool take_results(struct postgresql_feed *feed) {
 /* Decrypted bytes that wait inside OpenSSL do not make the socket readable. */
 static bool has_hidden_input(const struct postgresql_feed *feed) {
     const SSL *tls = libpq.sslStruct(feed->server, "OpenSSL");
-    return tls && SSL_pending(tls) > 0;
+    return tls && openssl.SSL_pending(tls) > 0;
 }
 
 static void on_event(UNUSED evutil_socket_t socket, UNUSED short events, void *context) {

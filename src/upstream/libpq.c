@@ -1,6 +1,7 @@
 #include "base/library.h"
 
 #ifdef HAVE_LIBPQ
+#include "base/openssl.h"
 #include "upstream/drivers.h"
 #include "upstream/libpq.h"
 
@@ -14,7 +15,8 @@ bool libpq_load(struct error *error) {
     };
     static bool loaded;
     if (!loaded)
-        loaded = library_load("libpq.so.5", functions, COUNT_OF(functions), error);
+        loaded = openssl_load(error) &&
+                 library_load("libpq.so.5", functions, COUNT_OF(functions), error);
     return loaded;
 }
 

@@ -21,8 +21,8 @@
 #include "upstream/drivers.h"
 
 #ifdef HAVE_LIBPQ
-#include <openssl/ssl.h>
 
+#include "base/openssl.h"
 #include "memory/reserve.h"
 #include "upstream/postgresql_result.h"
 #include "upstream/postgresql_session.h"
@@ -261,7 +261,7 @@ static void take_results(struct session *session) {
 /* Decrypted bytes can wait inside OpenSSL, where the socket does not show them. */
 static bool has_hidden_input(struct session *session) {
     const SSL *tls = libpq.sslStruct(session->server, "OpenSSL");
-    return tls && SSL_pending(tls) > 0;
+    return tls && openssl.SSL_pending(tls) > 0;
 }
 
 static void on_event(evutil_socket_t socket, short events, void *context);

@@ -1,13 +1,12 @@
 #include "upstream/trust.h"
 
 #include <arpa/inet.h>
-#include <openssl/err.h>
-#include <openssl/x509v3.h>
 #include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 
+#include "base/openssl.h"
 #include "upstream/drivers.h"
 #include "upstream/url.h"
 
@@ -35,10 +34,10 @@ static struct trust remembered[REMEMBERED_MAX];
 static size_t next_slot;
 
 const char *trust_take_reason(void) {
-    unsigned long code = ERR_peek_error();
+    unsigned long code = openssl.ERR_peek_error();
     const char *reason = ERR_GET_LIB(code) == ERR_LIB_SYS ? strerror(ERR_GET_REASON(code))
-                                                          : ERR_reason_error_string(code);
-    ERR_clear_error();
+                                                          : openssl.ERR_reason_error_string(code);
+    openssl.ERR_clear_error();
     return reason ? reason : "unknown error";
 }
 
@@ -53,41 +52,44 @@ static struct file_version version_of_file(const char *path) {
 static struct trust_version version_of(const char *ca_file) {
     if (ca_file)
         return (struct trust_version){.bundle = version_of_file(ca_file)};
-    const char *bundle = getenv(X509_get_default_cert_file_env());
-    const char *folder = getenv(X509_get_default_cert_dir_env());
-    return (struct trust_version){version_of_file(bundle ? bundle : X509_get_default_cert_file()),
-                                  version_of_file(folder ? folder : X509_get_default_cert_dir())};
+    const char *bundle = getenv(openssl.X509_get_default_cert_file_env());
+    const char *folder = getenv(openssl.X509_get_default_cert_dir_env());
+    return (struct trust_version){
+        version_of_file(bundle ? bundle : openssl.X509_get_default_cert_file()),
+        version_of_file(folder ? folder : openssl.X509_get_default_cert_dir())};
 }
 
 static void set_behaviour(SSL_CTX *context) {
-    SSL_CTX_set_verify(context, SSL_VERIFY_PEER, NULL);
+    openssl.SSL_CTX_set_verify(context, SSL_VERIFY_PEER, NULL);
     if (SSL_CTX_get_min_proto_version(context) < TLS1_2_VERSION)
         SSL_CTX_set_min_proto_version(context, TLS1_2_VERSION);
     /* As with libcurl, a trusted certificate need not be a root. */
-    X509_VERIFY_PARAM_set_flags(SSL_CTX_get0_param(context), X509_V_FLAG_PARTIAL_CHAIN);
+    openssl.X509_VERIFY_PARAM_set_flags(openssl.SSL_CTX_get0_param(context),
+                                        X509_V_FLAG_PARTIAL_CHAIN);
     SSL_CTX_set_mode(context, SSL_MODE_ENABLE_PARTIAL_WRITE | SSL_MODE_ACCEPT_MOVING_WRITE_BUFFER |
                                   SSL_MODE_RELEASE_BUFFERS);
     /* Replies state their lengths, so one that is cut short is noticed without TLS's help. */
-    SSL_CTX_set_options(context, SSL_OP_NO_RENEGOTIATION | SSL_OP_IGNORE_UNEXPECTED_EOF);
+    openssl.SSL_CTX_set_options(context, SSL_OP_NO_RENEGOTIATION | SSL_OP_IGNORE_UNEXPECTED_EOF);
 }
 
 /* OpenSSL decodes a certificate's extensions at its first use. Doing that before the workers share
  * the certificates leaves them nothing to write. */
 static void decode_extensions(SSL_CTX *context) {
-    STACK_OF(X509_OBJECT) *objects = X509_STORE_get0_objects(SSL_CTX_get_cert_store(context));
+    STACK_OF(X509_OBJECT) *objects =
+        openssl.X509_STORE_get0_objects(openssl.SSL_CTX_get_cert_store(context));
     for (int i = 0; i < sk_X509_OBJECT_num(objects); i++) {
-        X509 *certificate = X509_OBJECT_get0_X509(sk_X509_OBJECT_value(objects, i));
+        X509 *certificate = openssl.X509_OBJECT_get0_X509(sk_X509_OBJECT_value(objects, i));
         if (certificate)
-            X509_check_purpose(certificate, -1, 0);
+            openssl.X509_check_purpose(certificate, -1, 0);
     }
-    ERR_clear_error();
+    openssl.ERR_clear_error();
 }
 
 static SSL_CTX *read_certificates(const char *ca_file, struct error *error) {
-    ERR_clear_error();
-    SSL_CTX *context = SSL_CTX_new(TLS_client_method());
-    if (context && (ca_file ? SSL_CTX_load_verify_file(context, ca_file)
-                            : SSL_CTX_set_default_verify_paths(context))) {
+    openssl.ERR_clear_error();
+    SSL_CTX *context = openssl.SSL_CTX_new(openssl.TLS_client_method());
+    if (context && (ca_file ? openssl.SSL_CTX_load_verify_file(context, ca_file)
+                            : openssl.SSL_CTX_set_default_verify_paths(context))) {
         set_behaviour(context);
         decode_extensions(context);
         return context;
@@ -96,7 +98,7 @@ static SSL_CTX *read_certificates(const char *ca_file, struct error *error) {
         error_set(error, "ca_file: cannot read %s: %s", ca_file, trust_take_reason());
     else
         error_set(error, "cannot read the system's certificates: %s", trust_take_reason());
-    SSL_CTX_free(context);
+    openssl.SSL_CTX_free(context);
     return NULL;
 }
 
@@ -113,7 +115,7 @@ static void remember(const char *ca_file, const struct trust_version *version, S
     struct trust fresh = {strdup(ca_file ? ca_file : ""), *version, context};
     if (!fresh.ca_file)
         return;
-    SSL_CTX_up_ref(context);
+    openssl.SSL_CTX_up_ref(context);
     pthread_mutex_lock(&lock);
     struct trust *slot = find(ca_file);
     if (!slot)
@@ -122,7 +124,7 @@ static void remember(const char *ca_file, const struct trust_version *version, S
     *slot = fresh;
     pthread_mutex_unlock(&lock);
     free(displaced.ca_file);
-    SSL_CTX_free(displaced.context);
+    openssl.SSL_CTX_free(displaced.context);
 }
 
 /* This and the next return a reference for the caller to free, or NULL. */
@@ -133,7 +135,7 @@ static SSL_CTX *recall(const char *ca_file) {
     const struct trust *known = find(ca_file);
     if (known && memcmp(&known->version, &version, sizeof version) == 0) {
         context = known->context;
-        SSL_CTX_up_ref(context);
+        openssl.SSL_CTX_up_ref(context);
     }
     pthread_mutex_unlock(&lock);
     return context;
@@ -149,9 +151,11 @@ static SSL_CTX *read_and_remember(const char *ca_file, struct error *error) {
 }
 
 bool trust_load(const char *ca_file, struct error *error) {
+    if (!openssl_load(error))
+        return false;
     SSL_CTX *context = read_and_remember(ca_file, error);
     bool loaded = context != NULL;
-    SSL_CTX_free(context);
+    openssl.SSL_CTX_free(context);
     return loaded;
 }
 
@@ -159,7 +163,7 @@ bool trust_load(const char *ca_file, struct error *error) {
 static bool expect_host(SSL *tls, const char *host) {
     struct in6_addr address;
     if (inet_pton(AF_INET, host, &address) == 1 || inet_pton(AF_INET6, host, &address) == 1)
-        return X509_VERIFY_PARAM_set1_ip_asc(SSL_get0_param(tls), host);
+        return openssl.X509_VERIFY_PARAM_set1_ip_asc(openssl.SSL_get0_param(tls), host);
     char name[URL_HOST_MAX + 1];
     size_t length = strlen(host);
     if (length && host[length - 1] == '.')
@@ -168,24 +172,26 @@ static bool expect_host(SSL *tls, const char *host) {
     /* OpenSSL checks nothing against an empty name, and takes ".example" as any name under it. */
     if (!name[0] || name[0] == '.')
         return false;
-    SSL_set_hostflags(tls, X509_CHECK_FLAG_NO_PARTIAL_WILDCARDS);
-    return SSL_set1_host(tls, name) && SSL_set_tlsext_host_name(tls, name);
+    openssl.SSL_set_hostflags(tls, X509_CHECK_FLAG_NO_PARTIAL_WILDCARDS);
+    return openssl.SSL_set1_host(tls, name) && SSL_set_tlsext_host_name(tls, name);
 }
 
 SSL *trust_begin(const char *ca_file, const char *host, struct error *error) {
+    if (!openssl_load(error))
+        return NULL;
     SSL_CTX *context = recall(ca_file);
     if (!context)
         context = read_and_remember(ca_file, error);
     if (!context)
         return NULL;
-    SSL *tls = SSL_new(context);
-    SSL_CTX_free(context);
+    SSL *tls = openssl.SSL_new(context);
+    openssl.SSL_CTX_free(context);
     if (tls && expect_host(tls, host)) {
-        SSL_set_connect_state(tls);
+        openssl.SSL_set_connect_state(tls);
         return tls;
     }
     error_set(error, "%s", tls ? "no certificate can name this host" : CAUSE_NO_MEMORY);
-    SSL_free(tls);
-    ERR_clear_error();
+    openssl.SSL_free(tls);
+    openssl.ERR_clear_error();
     return NULL;
 }

@@ -6,7 +6,7 @@
  * `ca_file` names a file of certificates. NULL stands for the system's bundle and folder, which the
  * variables SSL_CERT_FILE and SSL_CERT_DIR can move. */
 #pragma once
-#include <openssl/ssl.h>
+#include <openssl/types.h>
 
 #include "base/error.h"
 

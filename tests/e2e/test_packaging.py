@@ -81,7 +81,8 @@ class TestAClone:
         make(clone, "deb")
         package, = clone.glob("build/larder_*.deb")
         depends = output_of("dpkg-deb", "--field", package, "Depends")
-        assert all(name in depends for name in ("libevent", "libjemalloc", "libcurl", "libpq"))
+        assert all(name in depends for name in (
+            "libevent", "libjemalloc", "libssl", "libcurl", "libpq"))
         root = tmp_path / "root"
         output_of("dpkg-deb", "--extract", package, root)
         assert "usr/lib/systemd/system/larder.service" in files_under(root)

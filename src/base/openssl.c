@@ -1,0 +1,23 @@
+#include "base/openssl.h"
+
+#include <pthread.h>
+
+#include "base/library.h"
+
+struct openssl openssl;
+
+bool openssl_load(struct error *error) {
+    static const struct library_function functions[] = {
+#define X(name) {#name, &openssl.name},
+        OPENSSL_FUNCTIONS(X)
+#undef X
+    };
+    static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+    static bool loaded;
+    pthread_mutex_lock(&lock);
+    if (!loaded)
+        loaded = library_load("libssl.so.3", functions, COUNT_OF(functions), error);
+    bool usable = loaded;
+    pthread_mutex_unlock(&lock);
+    return usable;
+}
