@@ -151,6 +151,12 @@ __attribute__((noinline)) static bool read_indirect(struct session *session, str
     return true;
 }
 
+static bool may_follow_loads(struct session *session, const struct request *request,
+                             const struct entry *entry) {
+    return !entry->value.blob || !request_reads_value(request) ||
+           waiting_reads_admit_hit(session, entry->value.length);
+}
+
 bool read_execute(struct session *session, struct step *step) {
     const struct request *request = &step->request;
     int64_t now = session->executor->now;
@@ -161,6 +167,11 @@ bool read_execute(struct session *session, struct step *step) {
     if (found && is_indirect(request, &entry.value)) {
         if (!read_indirect(session, step, &entry))
             return false;
+    } else if (found && UNLIKELY(session->load_count) &&
+               !may_follow_loads(session, request, &entry)) {
+        session_end_claim(session);
+        session->state = SESSION_WAITING;
+        return false;
     } else if (found ? changes_entry(request, &entry, now) : request->options & WITH_VIVIFY) {
         read_and_change(session, step, found ? &entry : NULL);
     } else if (found) {

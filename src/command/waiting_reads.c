@@ -297,6 +297,14 @@ static void read_again(struct pending_read *pending) {
         answer(pending, status, &entry);
 }
 
+bool waiting_reads_admit_hit(struct session *session, size_t length) {
+    if (!reserve_may_keep_unsent(length))
+        return false;
+    session->output.filled += length;
+    count_unsent(session);
+    return true;
+}
+
 void waiting_reads_resume(struct session *session) {
     size_t ahead = session->output.filled;
     LIST_EACH (node, &session->loads) {

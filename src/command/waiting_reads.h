@@ -29,6 +29,10 @@ bool waiting_reads_hold_back(const struct session *session, const struct request
  * session is woken as they end. */
 bool waiting_reads_overtake(struct session *session, struct text key);
 
+/* For a hit of a large value behind the session's reads, which cannot be freed while it waits
+ * there. Returns false if it must not be read yet; the session is woken as those reads end. */
+bool waiting_reads_admit_hit(struct session *session, size_t length);
+
 /* Makes postponed reads again, as far as there is room for their values. */
 void waiting_reads_resume(struct session *session);
 /* The rest may be called outside an epoch.

@@ -71,7 +71,8 @@ void reserve_wait_for_reply(struct reserve_claim *claim, size_t wanted,
                             void (*on_granted)(struct reserve_claim *claim));
 /* Says how much of the caller's bulk is parked, in place of what it said before. */
 void reserve_park(size_t before, size_t bytes);
-/* The same, for the bytes of loaded values that wait in the caller's replies. */
+/* The same, for the bytes of loaded values, and of hits behind them, that wait in the caller's
+ * replies. */
 void reserve_count_unsent_loaded(size_t before, size_t bytes);
 /* Whether one more such value fits. Those of all connections may take half of the limit. If the
  * limit then falls, their excess does not count against `bulk_least` for a claim for a reply. */

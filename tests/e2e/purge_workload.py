@@ -1,8 +1,6 @@
 """Clients that write, load and purge a few tagged keys at once, and the rule that their history
 must obey: promise 11."""
 import collections
-import concurrent.futures
-import contextlib
 import itertools
 import random
 import threading
@@ -11,6 +9,7 @@ import time
 from harness import Client
 from linearizable import Call, first_outdated_read
 from origin import Origin, Reply
+from workload import run_disturbed
 
 CLIENTS = 6
 TAGS = [b"red", b"green", b"blue", b"grey", b"pink", b"teal"]
@@ -148,13 +147,5 @@ class Round:
 
     def run(self, count):
         """Runs `count` operations on each client, and checks them."""
-        with contextlib.ExitStack() as stack:
-            clients = [stack.enter_context(contextlib.closing(Client(self.server.address)))
-                       for _ in range(CLIENTS + 1)]
-            pool = stack.enter_context(concurrent.futures.ThreadPoolExecutor(CLIENTS + 1))
-            stack.callback(self.done.set)
-            disturber = pool.submit(self.disturb, clients[-1])
-            list(pool.map(self.run_client, clients[:-1], range(CLIENTS), [count] * CLIENTS))
-            self.done.set()
-            disturber.result()
+        run_disturbed(self, CLIENTS, count)
         self.check()

@@ -163,6 +163,23 @@ def test_values_let_in_before_the_reserve_shrank_leave_room_for_the_load_ahead_o
         assert list(reader.values()) == keys
 
 
+def test_hits_that_wait_behind_a_load_and_are_then_removed_leave_room_for_it(larder, pool):
+    with Origin() as origin:
+        gate = origin.gate()
+        origin.script("/a-slow", Reply(b"s" * LARGE, gate=gate))
+        config = f"[cache a]\nprefix = a\nupstream = {origin.url()}\nload_timeout = 2m\n"
+        server = larder("-m", 32, config=config + "load_wait = 2m\n")
+        client = server.connect()
+        readers = [server.connect() for _ in range(20)]
+        for number, reader in enumerate(readers):
+            assert client.set(f"hit{number}", b"h" * LARGE) == b"STORED"
+            reader.send(f"get a-slow hit{number}\r\n")
+            wait_until(lambda: client.stats()["get_misses"] == number + 1, "the get to begin")
+            client.ask(f"delete hit{number}")
+        gate.open()
+        assert all(pool.map(lambda reader: reader.values()[b"a-slow"] == b"s" * LARGE, readers))
+
+
 @pytest.fixture
 def writing_through(larder):
     with Origin() as origin:

@@ -43,6 +43,20 @@ def state_of(key, value):
     return number, value.count(b"+")
 
 
+def run_disturbed(round_, client_count, count):
+    """Calls the round's run_client on each of that many connections at once, and its disturb on one
+    more until they have finished."""
+    with contextlib.ExitStack() as stack:
+        *clients, other = [stack.enter_context(contextlib.closing(Client(round_.server.address)))
+                           for _ in range(client_count + 1)]
+        pool = stack.enter_context(concurrent.futures.ThreadPoolExecutor(client_count + 1))
+        stack.callback(round_.done.set)
+        disturber = pool.submit(round_.disturb, other)
+        list(pool.map(round_.run_client, clients, range(client_count), [count] * client_count))
+        round_.done.set()
+        disturber.result()
+
+
 class Source(Origin):
     """Holds values, answers a little late, and if `faulty` spoils some of its answers to loads."""
 
@@ -234,17 +248,10 @@ class Round:
 
     def run(self, count):
         """Runs `count` operations on each client, checks them, and returns how many calls."""
-        with contextlib.ExitStack() as stack:
-            clients = [stack.enter_context(contextlib.closing(Client(self.server.address)))
-                       for _ in range(CLIENTS + 1)]
-            pool = stack.enter_context(concurrent.futures.ThreadPoolExecutor(CLIENTS + 1))
-            stack.callback(self.done.set)
-            self.fill_with_popular_keys(clients[0])
-            disturber = pool.submit(self.disturb, clients[-1])
-            list(pool.map(self.run_client, clients[:-1], range(CLIENTS), [count] * CLIENTS))
-            self.done.set()
-            disturber.result()
-            self.tidy(clients[0])
+        with contextlib.closing(Client(self.server.address)) as client:
+            self.fill_with_popular_keys(client)
+            run_disturbed(self, CLIENTS, count)
+            self.tidy(client)
         self.source.values.clear()
         for cache, key in self.keys:
             calls = self.calls[key]

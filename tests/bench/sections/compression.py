@@ -17,7 +17,7 @@ from driver.servers import Server, Shape, running, wait_until
 from driver.settings import MIB, BenchError, Settings, progress
 
 from .cpu import COST
-from .memory import DENSITY, HELD, PEAK
+from .memory import DENSITY, record_density
 from .wire import MISSES, REPLAY
 
 MEMORY = 64
@@ -107,13 +107,7 @@ def measure_density(name: str, plain_target: float, zlib_target: float, settings
     columns = taking_part(settings, "memcached", "memcached, zlib", "larder, none", "larder")
     for _, column in alternate(columns, settings.rounds or 1):
         with serving(settings, column, values) as (server, source):
-            items = overfilling(values, BEST_RATIO) | source
-            fill(settings, server, items)
-            held, peak = count_held(settings, server, items), server.peak_mib()
-        progress(f"  {column:<16}{held:12,} items in {peak:.1f} MiB")
-        row.record(DENSITY, column, held / peak)
-        row.record(HELD, column, held)
-        row.record(PEAK, column, peak)
+            record_density(settings, server, overfilling(values, BEST_RATIO) | source, row, column)
     row.judge_ratio("items per MiB", DENSITY, plain_target)
     row.judge("items per MiB, ratio to memcached with zlib in the client",
               row[DENSITY].ratio("larder", "memcached, zlib"), "at least", zlib_target)

@@ -5,7 +5,7 @@ from functools import partial
 from driver.before import BUILDS, NO_WORSE, judge_against_before, with_second_before
 from driver.load import KEY_SIZE, Options, alternate, count_held, fill, generate
 from driver.results import Metric, Row, Section
-from driver.servers import Shape, running
+from driver.servers import Server, Shape, running
 from driver.settings import MIB, Settings, progress
 
 DENSITY = Metric("Items per MiB of peak resident memory", lower_is_better=False)
@@ -29,6 +29,16 @@ def overfilling(sizes: Options) -> Options:
     return sizes | {"keys": count, "lossy": 1}
 
 
+def record_density(settings: Settings, server: Server, items: Options, row: Row,
+                   column: str) -> None:
+    fill(settings, server, items)
+    held, peak = count_held(settings, server, items), server.peak_mib()
+    progress(f"  {column:<16}{held:12,} items in {peak:.1f} MiB")
+    row.record(DENSITY, column, held / peak)
+    row.record(HELD, column, held)
+    row.record(PEAK, column, peak)
+
+
 def measure_density(sizes: Options, target: float, settings: Settings, row: Row) -> None:
     items = overfilling(sizes)
     names = with_second_before(settings.among("memcached", "pogocache", "larder"))
@@ -38,12 +48,7 @@ def measure_density(sizes: Options, target: float, settings: Settings, row: Row)
         turns += alternate([name for name in names if name in BUILDS], 2)
     for _, name in turns:
         with running(settings, name, SHAPE) as server:
-            fill(settings, server, items)
-            held, peak = count_held(settings, server, items), server.peak_mib()
-        progress(f"  {name:<13}{held:12,} items in {peak:.1f} MiB")
-        row.record(DENSITY, name, held / peak)
-        row.record(HELD, name, held)
-        row.record(PEAK, name, peak)
+            record_density(settings, server, items, row, name)
     row.judge_ratio("items per MiB", DENSITY, target)
     judge_against_before(row, "items per MiB", DENSITY, NO_WORSE)
 
