@@ -1,5 +1,5 @@
 /* The functions of OpenSSL that larder calls, once openssl_load has succeeded. A cache without TLS,
- * logins or a status page never loads it, and is 2 MiB smaller for that. */
+ * logins, PostgreSQL or a status page never calls that, and is 2 MiB smaller for that. */
 #pragma once
 #include <openssl/err.h>
 #include <openssl/sha.h>

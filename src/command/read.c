@@ -157,6 +157,20 @@ static bool may_follow_loads(struct session *session, const struct request *requ
            waiting_reads_admit_hit(session, entry->value.length);
 }
 
+/* A read that has to wait is made again, and must not then tell of its own first look. */
+static bool wait_after_look(struct session *session, const struct entry *entry) {
+    session->first_look = (struct first_look){entry->cas, entry->accessed, entry->fetched};
+    return false;
+}
+
+static void recall_first_look(struct session *session, bool found, struct entry *entry) {
+    if (found && entry->cas == session->first_look.cas) {
+        entry->accessed = session->first_look.accessed;
+        entry->fetched = session->first_look.fetched;
+    }
+    session->first_look.cas = 0;
+}
+
 bool read_execute(struct session *session, struct step *step) {
     const struct request *request = &step->request;
     int64_t now = session->executor->now;
@@ -164,14 +178,16 @@ bool read_execute(struct session *session, struct step *step) {
     struct result result;
     enum lookup lookup = store_read(&step->probe, now, !(request->options & WITH_NO_USE), &entry);
     bool found = plan_visible(lookup, &entry);
+    if (UNLIKELY(session->first_look.cas))
+        recall_first_look(session, found, &entry);
     if (found && is_indirect(request, &entry.value)) {
         if (!read_indirect(session, step, &entry))
-            return false;
+            return wait_after_look(session, &entry);
     } else if (found && UNLIKELY(session->load_count) &&
                !may_follow_loads(session, request, &entry)) {
         session_end_claim(session);
         session->state = SESSION_WAITING;
-        return false;
+        return wait_after_look(session, &entry);
     } else if (found ? changes_entry(request, &entry, now) : request->options & WITH_VIVIFY) {
         read_and_change(session, step, found ? &entry : NULL);
     } else if (found) {

@@ -74,7 +74,12 @@ struct session {
     unsigned load_count;
     unsigned postponed_count; /* of those, the ones that are to be read again (waiting_reads.h) */
     size_t unsent_loaded;     /* what it last told reserve_count_unsent_loaded */
-    bool get_failed;          /* this and the next are about the text get being carried out */
+    struct first_look {
+        uint64_t cas; /* 0 unless the next read has looked at this entry already, and had to wait */
+        int64_t accessed;
+        bool fetched;
+    } first_look;
+    bool get_failed; /* this and the next are about the text get being carried out */
     struct get_group *get_group;
 
     /* Asks the owner to run the session again, later. It must not do so, or close it, at once. */

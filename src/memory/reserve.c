@@ -14,7 +14,7 @@ static _Atomic size_t standing;
 static _Atomic size_t bulk;
 static _Atomic size_t parked;        /* of the bulk */
 static _Atomic size_t unsent_loaded; /* bulk, unless a store has those values too */
-/* The most that those may be. It follows a falling limit down only as they are sent. */
+/* Half of the limit, or of an earlier limit while what that let in is still unsent. */
 static _Atomic size_t unsent_allowance;
 
 /* The lock guards the queue, the claims in it, and every inbox. */
@@ -113,7 +113,7 @@ static size_t bytes_to_grant(const struct reserve_claim *claim) {
     return min_u64(claim->wanted, reserve_largest_claim());
 }
 
-/* Loaded values that were let in under a higher limit, and would not be now. */
+/* Unsent values that were let in under a higher limit, and would not be now. */
 static size_t unsent_from_before(void) {
     size_t let_in = min_u64(unsent_loaded, unsent_allowance);
     return let_in - min_u64(limit / 2, let_in);

@@ -75,7 +75,8 @@ void reserve_park(size_t before, size_t bytes);
  * replies. */
 void reserve_count_unsent_loaded(size_t before, size_t bytes);
 /* Whether one more such value fits. Those of all connections may take half of the limit. If the
- * limit then falls, their excess does not count against `bulk_least` for a claim for a reply. */
+ * limit then falls, their excess does not count against `bulk_least` for a claim for a reply.
+ * Until they are sent, bulk may thus pass `bulk_least` by half of that fall. */
 bool reserve_may_keep_unsent(size_t bytes);
 /* For a request that may not wait: grants it bulk, whether or not there is room. */
 void reserve_grant_at_once(struct reserve_claim *claim, size_t bytes);

@@ -28,9 +28,9 @@ struct output {
     struct arena *arena;       /* NULL unless the connection is being served */
     char *limit;               /* up to where the last part can grow; NULL if it cannot */
     size_t copied, referenced; /* unsent bytes in the parts themselves, and in blobs */
-    size_t filled; /* at most this much of `referenced` filled or followed placeholders */
-    bool in_arena; /* a part may still lie in the arena */
-    bool failed;   /* a reply was lost for want of memory, so the connection must close */
+    size_t filled;             /* about this much of `referenced` is loaded, or behind a load */
+    bool in_arena;             /* a part may still lie in the arena */
+    bool failed; /* a reply was lost for want of memory, so the connection must close */
 };
 
 char *output_extend(struct output *output, size_t size);

@@ -60,7 +60,7 @@ static bool weigh_evidence(struct policy_state *policy, unsigned rounds) {
     return policy->loop_evidence >= EVIDENCE_NEEDED;
 }
 
-/* The item that has been hit since the last call, or NO_ITEM. */
+/* The item hit last, if that was since the previous call; or else NO_ITEM. */
 static uint32_t take_last_hit(struct segment *segment) {
     uint64_t hash = atomic_exchange_explicit(&segment->policy.last_hit, 0, memory_order_relaxed);
     struct index_search search = index_search(LOAD_RELAXED(&segment->index), hash);

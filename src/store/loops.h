@@ -12,7 +12,7 @@
 #include "store/segment.h"
 
 struct loop_choice {
-    uint32_t victim;  /* NO_ITEM if the traffic seems to be no loop */
+    uint32_t victim;  /* NO_ITEM if it seems to be no loop, or no item may go */
     bool keeps_write; /* the item last written is to stay for a whole round */
 };
 

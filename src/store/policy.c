@@ -103,7 +103,7 @@ static bool move(struct segment *segment, const struct pick *pick, enum queue_na
     enum queue_name from = blocks_queue_of(&segment->blocks, pick->reference);
     if (from == to)
         segment->policy.rotations++;
-    else if (to == QUEUE_PROTECTED)
+    else if (to != QUEUE_PROBATION)
         segment->policy.promotions++;
     else
         segment->policy.demotions++;

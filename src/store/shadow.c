@@ -5,8 +5,8 @@
 /* Shares of the store. */
 #define WINDOW_LEAST 0.03F
 #define FLOOR_LEAST (-0.125F) /* so that a few chance losses to LRU leave the window alone */
-/* The shadow is a little larger than the store, of which 3% goes to part-filled blocks and holes.
- * A sample is a few percent off, and a shadow that came out too small would hide a loss to LRU. */
+/* Of the store's bytes. The store's entries take only 97%, so the shadow is a little larger. A
+ * sample is a few percent off, and a shadow that came out too small would hide a loss to LRU. */
 #define SHADOW_SHARE 1.02F
 /* A store that is all window never disagrees with LRU, and so could not learn to do better. Above
  * this share, the window shrinks a little with each write. */

@@ -180,6 +180,27 @@ def test_hits_that_wait_behind_a_load_and_are_then_removed_leave_room_for_it(lar
         assert all(pool.map(lambda reader: reader.values()[b"a-slow"] == b"s" * LARGE, readers))
 
 
+def test_a_hit_that_had_to_wait_does_not_count_its_own_first_look(larder):
+    with Origin() as origin:
+        gate = origin.gate()
+        origin.script("/a-slow", Reply(b"s", gate=gate))
+        config = f"[cache a]\nprefix = a\nupstream = {origin.url()}\nload_timeout = 2m\n"
+        server = larder("-m", 16, config=config + "load_wait = 2m\n")
+        client = server.connect()
+        client.fill("hit", 6, LARGE)
+        server.advance(100)
+        readers = [server.connect() for _ in range(6)]
+        for number, reader in enumerate(readers):
+            reader.send(f"mg a-slow\r\nmg hit{number} v h l\r\n")
+            wait_until(lambda: client.stats()["get_misses"] == number + 1, "the load to be joined")
+        assert client.stats()["get_hits"] < len(readers)
+        gate.open()
+        for reader in readers:
+            assert reader.line() == b"HD"
+            _, _, hit_before, idle = reader.line().split()
+            assert hit_before == b"h0" and int(idle[1:]) >= 99
+
+
 @pytest.fixture
 def writing_through(larder):
     with Origin() as origin:
