@@ -71,17 +71,22 @@ void dictionary_retain(uint16_t number) {
     INVARIANT(atomic_fetch_add_explicit(&find(number)->references, 1, memory_order_relaxed) > 0);
 }
 
-bool dictionary_try_retain(uint16_t number) {
+void dictionary_retain_found(uint16_t number) {
     struct dictionary *dictionary = find(number);
     uint64_t references = LOAD_RELAXED(&dictionary->references);
-    while (references &&
-           !atomic_compare_exchange_weak(&dictionary->references, &references, references + 1)) {
+    /* One that has none is waiting to be disposed of. It gets a second reference, for dispose to
+     * release, so that it is not retired again while it waits. */
+    while (!atomic_compare_exchange_weak(&dictionary->references, &references,
+                                         references ? references + 1 : 2)) {
     }
-    return references != 0;
 }
 
 static void dispose(struct retired *retired) {
     struct dictionary *dictionary = CONTAINER_OF(retired, struct dictionary, retired);
+    if (dictionary->references) {
+        dictionary_release(dictionary->number);
+        return;
+    }
     pthread_mutex_lock(&lock);
     STORE_RELAXED(&table[dictionary->number], NULL);
     pthread_mutex_unlock(&lock);

@@ -20,7 +20,7 @@ bool dictionary_restore(uint16_t number, struct text content, uint16_t owner);
 
 void dictionary_retain(uint16_t number);
 /* For a number that was found inside the current epoch, whose last reference may have gone. */
-bool dictionary_try_retain(uint16_t number);
+void dictionary_retain_found(uint16_t number);
 void dictionary_release(uint16_t number);
 
 /* False if the frame is damaged, or the allocator refuses. */

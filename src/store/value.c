@@ -31,10 +31,8 @@ static bool hold_bytes(struct value *value) {
 }
 
 bool value_hold(struct value *value) {
-    if (value->dictionary != VALUE_PLAIN && !dictionary_try_retain(value->dictionary)) {
-        *value = (struct value){0};
-        return false;
-    }
+    if (value->dictionary != VALUE_PLAIN)
+        dictionary_retain_found(value->dictionary);
     if (hold_bytes(value))
         return true;
     value_release(value);

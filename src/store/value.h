@@ -75,7 +75,7 @@ static inline struct blob *value_stored_blob(const struct value *value) {
 }
 
 /* Makes a value that was found in the current epoch outlive it, until value_release. False if there
- * is no memory, or its dictionary has just gone, and then the value is zeroed. */
+ * is no memory, and then the value is zeroed. */
 bool value_hold(struct value *value);
 /* Harmless on a zeroed value. */
 void value_release(struct value *value);

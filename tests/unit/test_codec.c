@@ -225,9 +225,26 @@ START_TEST(a_dictionary_outlives_its_last_reference_until_readers_have_left) {
     dictionary_release(number);
     epoch_collect();
     ck_assert_uint_eq(dictionary_count(OWNER), 0);
-    ck_assert(!dictionary_try_retain(number) && !dictionary_restore(number, content, OWNER));
+    ck_assert(!dictionary_restore(number, content, OWNER));
     ck_assert(text_equal(dictionary_content(number), content));
     epoch_leave();
+    epoch_collect();
+    ck_assert(dictionary_restore(number, content, OWNER));
+}
+END_TEST
+
+START_TEST(a_reader_can_keep_a_dictionary_whose_last_entry_has_just_gone) {
+    struct text content = text_of("some bytes that are typical");
+    uint16_t number = dictionary_create(content, OWNER);
+    epoch_enter();
+    dictionary_release(number);
+    dictionary_retain_found(number);
+    dictionary_release(number);
+    dictionary_retain_found(number);
+    epoch_leave();
+    epoch_collect();
+    ck_assert(text_equal(dictionary_content(number), content));
+    dictionary_release(number);
     epoch_collect();
     ck_assert(dictionary_restore(number, content, OWNER));
 }
@@ -274,6 +291,7 @@ void suite_fill(TCase *tests) {
     tcase_add_test(tests, a_codebook_takes_over_only_if_it_saves_memory);
     tcase_add_test(tests, forgetting_at_any_stage_leaves_no_dictionary_and_no_charge);
     tcase_add_test(tests, a_dictionary_outlives_its_last_reference_until_readers_have_left);
+    tcase_add_test(tests, a_reader_can_keep_a_dictionary_whose_last_entry_has_just_gone);
     tcase_add_test(tests, the_table_is_bounded_and_refuses_what_is_not_a_dictionary);
 #else
     tcase_add_test(tests, a_build_without_libzstd_refuses_the_setting_and_says_why);
