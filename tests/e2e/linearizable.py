@@ -32,6 +32,14 @@ def after(state, call):
     return changed if succeeds else state
 
 
+def overtaken_by_purges(calls):
+    """The numbers of the calls that overlap a purge, which is a `clear` that succeeded.
+    By promise 11 such a write may take effect after the purge, and still be purged."""
+    purges = [call for call in calls if call.name == "clear" and call.result]
+    return {number for number, call in enumerate(calls)
+            if any(purge.start <= call.end and call.start <= purge.end for purge in purges)}
+
+
 def first_violation(calls, may_vanish):
     """None if there is an order, and otherwise the call at which every order has failed.
 
@@ -40,6 +48,7 @@ def first_violation(calls, may_vanish):
     """
     events = sorted([(call.start, 0, number) for number, call in enumerate(calls)]
                     + [(call.end, 1, number) for number, call in enumerate(calls)])
+    overtaken = overtaken_by_purges(calls)
     running = set()
     possible = {(None, frozenset())}
     for _, ends, number in events:
@@ -52,9 +61,13 @@ def first_violation(calls, may_vanish):
             if number in applied:
                 possible.add((state, applied - {number}))
                 continue
-            following = [(after(state, calls[other]), applied | {other})
-                         for other in running - applied]
-            for step in following + [(None, applied)] * may_vanish:
+            following = [(None, applied)] * may_vanish
+            for other in running - applied:
+                left = after(state, calls[other])
+                following.append((left, applied | {other}))
+                if other in overtaken and left not in (state, IMPOSSIBLE):
+                    following.append((None, applied | {other}))
+            for step in following:
                 if step[0] is not IMPOSSIBLE and step not in seen:
                     seen.add(step)
                     frontier.append(step)

@@ -100,6 +100,13 @@ def test_the_checker_allows_a_young_key_to_go_only_after_a_fifth_or_a_flush(betw
     assert early == (miss if caught else None)
 
 
+@pytest.mark.parametrize("add_start, allowed", [(3, True), (5, False)])
+def test_the_checker_lets_a_purge_take_only_a_write_that_began_before_its_end(add_start, allowed):
+    history = [Call(0, 1, "set", A, True), Call(2, 4, "clear", None, True),
+               Call(add_start, 6, "add", B, True), Call(7, 8, "get", None, None)]
+    assert (first_violation(history, may_vanish=False) is None) == allowed
+
+
 def test_the_checker_allows_either_order_of_overlapping_calls():
     history = together(("set", A, True), ("get", None, A), ("get", None, B), ("set", B, True))
     assert not first_violation(history, may_vanish=False)
