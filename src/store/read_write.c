@@ -248,8 +248,10 @@ bool store_put(struct transaction *transaction, struct entry *entry, enum put_ki
     if (is_write)
         min_age_count_write(segment, entry->size);
     struct shadow *shadow = &segment->store->shadow;
-    if (UNLIKELY(shadow_samples(shadow, transaction->probe->hash, entry->size)))
-        shadow_note_write(shadow, transaction->probe->hash, entry->size);
+    uint64_t hash = transaction->probe->hash;
+    if (UNLIKELY(shadow_samples(shadow, hash, entry->size)))
+        shadow_note_write(shadow, hash, entry->size,
+                          transaction->slot ? 0 : sketch_frequency(&segment->policy.sketch, hash));
     space_tidy(segment);
     if (UNLIKELY(kind == PUT_PINNED))
         space_lease_exactly(segment);

@@ -8,9 +8,6 @@
 /* Of the store's bytes. The store's entries take only 97%, so the shadow is a little larger. A
  * sample is a few percent off, and a shadow that came out too small would hide a loss to LRU. */
 #define SHADOW_SHARE 1.02F
-/* A store that is all window never disagrees with LRU, and so could not learn to do better. Above
- * this share, the window shrinks a little with each write. */
-#define DRIFT_ABOVE 0.95F
 
 /* Steps, in units. The first three are for each unit that the key stands for. */
 #define NEAR_MISS_STEP 2.0F
@@ -18,13 +15,14 @@
 #define OVERSTAY_STEP 2.0F
 #define FLOOR_STEP_LEAST 32.0F /* catches up with LRU before the store has turned over once */
 #define LOOPING_ABOVE 0.97F
-#define DRIFT_STEP 0.02F
 
 enum {
     UNIT_WEIGHT = 16, /* weights are whole numbers, so that they can be added atomically */
     FULL_WEIGHT = SHADOW_UNITS * UNIT_WEIGHT,
     PERIOD_WEIGHT = FULL_WEIGHT / 64,
     MEAN_OVER = 64, /* disagreements */
+    POPULAR_USES = 6,
+    POPULAR_MISS_WEIGHT = 4, /* steps of the floor */
 };
 
 /* What a slot holds. An empty one is all zeros. */
@@ -232,15 +230,12 @@ void shadow_note_hit(struct shadow *shadow, uint64_t hash, uint32_t size) {
         move_window(shadow, step_for(shadow, units, OVERSTAY_STEP, 0));
 }
 
-void shadow_note_write(struct shadow *shadow, uint64_t hash, uint32_t size) {
-    use(shadow, hash, shadow_units(shadow, size), false);
-    float share = LOAD_RELAXED(&shadow->window_share);
-    if (share <= DRIFT_ABOVE)
-        return;
-    if (share <= LOAD_RELAXED(&shadow->window_floor))
-        move_floor(shadow, -DRIFT_STEP);
-    else
-        move_window(shadow, -DRIFT_STEP);
+void shadow_note_write(struct shadow *shadow, uint64_t hash, uint32_t size, unsigned uses) {
+    float units = shadow_units(shadow, size);
+    bool lru_missed = use(shadow, hash, units, false).units <= 0;
+    if (lru_missed && uses >= POPULAR_USES && LOAD_RELAXED(&shadow->window_floor) > 0)
+        move_floor(shadow,
+                   -POPULAR_MISS_WEIGHT * step_for(shadow, units, FLOOR_STEP, FLOOR_STEP_LEAST));
 }
 
 static void mark_as_left(struct shadow *shadow, uint64_t hash) {

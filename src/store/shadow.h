@@ -7,7 +7,8 @@
  * They cannot see that a far larger window would do better. For that there is the shadow: a
  * miniature LRU cache of the sampled keys, without their values. A read that hits there and misses
  * in the store raises a floor under the window, up to the whole store. A read that hits in the
- * store alone lowers the floor.
+ * store alone lowers the floor. A store that is all window has no such reads, so the floor also
+ * falls when a popular key returns that LRU has lost as well.
  *
  * The store's limit is divided into SHADOW_UNITS units. A key that takes a tenth of a unit has one
  * chance in ten of being sampled, by its hash, and then stands for a whole unit. So the shadow has
@@ -68,7 +69,8 @@ void shadow_follow_limits(struct store *store);
 
 /* These three are for sampled keys only. */
 void shadow_note_hit(struct shadow *shadow, uint64_t hash, uint32_t size);
-void shadow_note_write(struct shadow *shadow, uint64_t hash, uint32_t size);
+/* `uses` is the sketch's count of a key that was absent, and 0 for an overwrite. */
+void shadow_note_write(struct shadow *shadow, uint64_t hash, uint32_t size, unsigned uses);
 void shadow_note_eviction(struct shadow *shadow, uint64_t hash, uint32_t size,
                           enum departure departure);
 /* These three are for any key. */
