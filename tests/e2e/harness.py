@@ -10,7 +10,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 BUILD = Path(os.environ.get("LARDER_TEST_BUILD", ROOT / "build"))
 SANITIZER = os.environ.get("LARDER_TEST_SANITIZER", "")
-PATIENCE = 30
+PATIENCE = 120 if SANITIZER else 30  # seconds; a sanitizer makes the daemon many times slower
 
 
 def free_port():
