@@ -227,15 +227,25 @@ static bool admits(const struct segment *segment, const struct pick *candidate,
            theirs * theirs * weight_of_item(segment, candidate);
 }
 
-/* Evicts one of the two. Returns whether the candidate is left. */
+/* A large value that nobody has read must beat victims of about a quarter of its weight in all, and
+ * not just one small one. Chance stands in for counting them. */
+static bool has_won_enough(const struct segment *segment, const struct pick *candidate,
+                           const struct pick *victim) {
+    return !awaits_first_read(candidate->item) ||
+           hash_remix(victim->hash) % weight_of_item(segment, candidate) <
+               SIMILAR_WEIGHT * weight_of_item(segment, victim);
+}
+
+/* Evicts one of the two. Returns whether the candidate is to leave the window for probation. */
 static bool duel(struct segment *segment, const struct pick *candidate, struct budget *budget) {
     struct pick victim;
     bool opposed = pick_victim(segment, budget, &victim);
     if (opposed && admits(segment, candidate, &victim)) {
         if (awaits_first_read(candidate->item))
             shadow_note_overstay(&segment->store->shadow, candidate->hash);
+        bool admitted = has_won_enough(segment, candidate, &victim);
         evict(segment, &victim, LEFT_MAIN, REMOVED_SIZE);
-        return true;
+        return admitted;
     }
     /* A small victim at the head would otherwise turn away every larger candidate. */
     if (opposed && 2 * weight_of_item(segment, &victim) < weight_of_item(segment, candidate))
@@ -277,8 +287,10 @@ static bool evict_for_loop(struct segment *segment) {
     return true;
 }
 
-static bool is_old(const struct segment *segment, const struct item *item) {
-    return min_age_of(segment, item) == AGE_OLD;
+/* A large value that nobody has read would cost too much room if it were let in by luck. */
+static bool may_skip_duel(const struct segment *segment, const struct item *item) {
+    return min_age_of(segment, item) == AGE_OLD &&
+           !(awaits_first_read(item) && item_footprint(item) >= BLOCK_SIZE);
 }
 
 /* Moves the head of a window that is too large to probation, without a duel. Items stop being young
@@ -286,11 +298,11 @@ static bool is_old(const struct segment *segment, const struct item *item) {
  * moved anything. */
 static bool shrink_window(struct segment *segment, struct budget *budget) {
     if (!segment->blocks.queues[QUEUE_WINDOW].count || !window_overflows(segment) ||
-        !is_old(segment, segment_item(segment, blocks_head(&segment->blocks, QUEUE_WINDOW))))
+        !may_skip_duel(segment, segment_item(segment, blocks_head(&segment->blocks, QUEUE_WINDOW))))
         return false;
     struct pick head;
     if (pick_unused(segment, QUEUE_WINDOW, QUEUE_WINDOW, budget, &head) &&
-        is_old(segment, head.item))
+        may_skip_duel(segment, head.item))
         move(segment, &head, QUEUE_PROBATION);
     return true;
 }

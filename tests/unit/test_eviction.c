@@ -140,6 +140,20 @@ START_TEST(keys_in_use_stay_while_the_window_takes_over_the_store) {
 }
 END_TEST
 
+START_TEST(large_values_that_nobody_reads_do_not_get_in_by_beating_one_small_entry) {
+    configure("[server]\nmemory = 16m\nmin_age = 0\n");
+    uint64_t random = 1;
+    for (unsigned i = 0; i < 200000; i++) {
+        demand_key("page", (unsigned)(random_next(&random) % (i % 2 ? 5000 : 50000)), 1000);
+        if (i % 20 == 0)
+            write_key("token", i, 1000);
+        if (i % 1000 == 0)
+            write_key("result", i / 1000, 300000);
+    }
+    ck_assert_uint_le(held("result", 200), 5);
+}
+END_TEST
+
 START_TEST(the_window_shrinks_again_when_a_loop_follows_recent_keys) {
     configure("[server]\nmax_items = 1000\nmin_age = 0\n");
     for (unsigned number = 0; number < 20000; number++) {
@@ -303,6 +317,7 @@ void suite_fill(TCase *tests) {
                         2);
     tcase_add_test(tests, keys_that_return_rarely_are_not_given_up_for_a_scan_as_if_it_were_a_loop);
     tcase_add_test(tests, keys_in_use_stay_while_the_window_takes_over_the_store);
+    tcase_add_test(tests, large_values_that_nobody_reads_do_not_get_in_by_beating_one_small_entry);
     tcase_add_test(tests, the_window_shrinks_again_when_a_loop_follows_recent_keys);
     tcase_add_loop_test(tests, misses_of_deleted_or_expired_keys_do_not_grow_the_window, 0, 2);
     tcase_add_test(tests, large_writes_that_nobody_reads_leave_popular_keys_alone);
