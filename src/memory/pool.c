@@ -142,11 +142,11 @@ static void push(struct stash *stash, struct header *header) {
     stash->count++;
 }
 
-/* Half fills an empty stash, as far as there is memory. */
-static void refill(struct pool *pool, struct stash *stash) {
+/* Fills a stash up to `count`. Returns false if there is not the memory. */
+static bool refill(struct pool *pool, struct stash *stash, size_t count) {
     size_t fresh = 0;
     pthread_mutex_lock(&pool->lock);
-    while (stash->count < stash_capacity() / 2) {
+    while (stash->count < count) {
         struct header *header = pool->ready;
         if (header) {
             pool->ready = header->next_ready;
@@ -161,12 +161,20 @@ static void refill(struct pool *pool, struct stash *stash) {
     }
     pthread_mutex_unlock(&pool->lock);
     allocator_note_growth(fresh * BLOCK_SIZE);
+    return stash->count >= count;
+}
+
+void pool_stock(struct pool *pool, size_t count) {
+    struct stash *stash = &pool->stashes[epoch_thread_number()];
+    /* One at a time, because a new chunk's pages are cleared under the pool's lock. */
+    while (stash->count < count && refill(pool, stash, stash->count + 1)) {
+    }
 }
 
 char *pool_take(struct pool *pool) {
     struct stash *stash = &pool->stashes[epoch_thread_number()];
     if (!stash->first)
-        refill(pool, stash);
+        refill(pool, stash, stash_capacity() / 2);
     struct header *header = stash->first;
     if (!header)
         return NULL;

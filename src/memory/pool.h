@@ -21,3 +21,6 @@ void pool_destroy(struct pool *pool);
 char *pool_take(struct pool *pool);
 /* Takes the block back once readers are done with it. Returns the epoch stamp. */
 uint64_t pool_retire(char *block);
+/* Sets blocks aside for this thread, which is about to take at least that many under a lock. The
+ * system then clears their huge pages now, and not while others wait. */
+void pool_stock(struct pool *pool, size_t count);

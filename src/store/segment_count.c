@@ -50,11 +50,16 @@ static bool visit_block(const struct strays *strays, uint32_t number) {
     struct segment *segment = strays->segment;
     struct block_walk walk = blocks_walk(&segment->blocks, number);
     struct item_batch batch;
-    while (segment_next_batch(segment, &walk, LOAD_RELAXED(&strays->home->index), &batch))
+    while (segment_next_batch(segment, &walk, LOAD_RELAXED(&strays->home->index), &batch)) {
+        for (size_t i = 0; i < batch.count && strays->home != segment; i++) {
+            sketch_prefetch(&segment->policy.sketch, batch.hashes[i]);
+            sketch_prefetch(&strays->home->policy.sketch, batch.hashes[i]);
+        }
         for (size_t i = 0; i < batch.count; i++)
             if (segment_for(segment->store, strays->layout, batch.hashes[i]) != segment &&
                 !strays->visit(strays, batch.references[i], batch.hashes[i]))
                 return false;
+    }
     return true;
 }
 
@@ -149,6 +154,13 @@ static bool merge(struct segment *lower, struct segment *upper) {
     return true;
 }
 
+static void stock_for_split(struct segment *segment) {
+    pthread_mutex_lock(&segment->lock);
+    uint64_t moving = segment->blocks.live / 2;
+    pthread_mutex_unlock(&segment->lock);
+    pool_stock(segment->store->pool, moving / BLOCK_SIZE);
+}
+
 /* Runs `step` on the segment with this number, and the one that it was or will be split from. */
 static bool adjust(struct store *store, uint32_t number, int64_t now,
                    bool (*step)(struct segment *lower, struct segment *upper)) {
@@ -159,6 +171,8 @@ static bool adjust(struct store *store, uint32_t number, int64_t now,
     struct segment *lower = store->segments[number - (1U << (depth - 1))];
     if (!upper)
         return false;
+    if (step == split)
+        stock_for_split(lower);
     pthread_mutex_lock(&store->layout_lock);
     segment_lock(lower, now);
     segment_lock(upper, now);

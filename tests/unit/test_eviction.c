@@ -145,12 +145,12 @@ START_TEST(large_values_that_nobody_reads_do_not_get_in_by_beating_one_small_ent
     uint64_t random = 1;
     for (unsigned i = 0; i < 200000; i++) {
         demand_key("page", (unsigned)(random_next(&random) % (i % 2 ? 5000 : 50000)), 1000);
-        if (i % 20 == 0)
+        if (i % 4 == 0)
             write_key("token", i, 1000);
-        if (i % 1000 == 0)
-            write_key("result", i / 1000, 300000);
+        if (i % 500 == 0)
+            write_key("result", i / 500, 300000);
     }
-    ck_assert_uint_le(held("result", 200), 5);
+    ck_assert_uint_le(held("result", 400), 3);
 }
 END_TEST
 

@@ -7,10 +7,13 @@ import threading
 import time
 from collections.abc import Iterator
 
+from driver.before import judge_against_before
 from driver.load import Options, alternate, count_held, fill, prepare, timed_rounds
 from driver.results import Metric, Row, Section
 from driver.servers import Server, Shape, running, wait_until
-from driver.settings import BenchError, Settings, progress
+from driver.settings import BenchError, LeftOut, Settings, progress
+
+from . import cpu
 
 TIME = Metric("Time that delete_tag takes, in microseconds", baseline="")
 RATE = Metric("Purges of distinct tags in each second", lower_is_better=False, baseline="")
@@ -131,11 +134,11 @@ def purging(server: Server) -> Iterator[None]:
 
 
 def measure_hits(settings: Settings, row: Row) -> None:
-    programs = {name: name for name in settings.among("larder")} | {"3 tags": "larder"}
+    settings.among("larder")
     with contextlib.ExitStack() as stack:
         servers = []
-        for column, program in programs.items():
-            server = stack.enter_context(running(settings, program, Shape()))
+        for column in ("larder", "3 tags"):
+            server = stack.enter_context(running(settings, "larder", Shape()))
             prepare(settings, server, ITEMS)
             add_tags(server, tagged=column == "3 tags")
             await_idle(server)
@@ -149,8 +152,16 @@ def measure_hits(settings: Settings, row: Row) -> None:
                 row.record(COST, "3 tags", outcome.cost, "during 10,000 purges a second")
     row.judge("CPU with 3 tags, as a multiple of that with none",
               row[COST].ratio("larder", "3 tags"), "at most", 1.2)
-    row.judge("CPU with no tags, as a multiple of the earlier build's",
-              row[COST].ratio("before", "larder"), "at most", 1.03)
 
 
-SECTION = Section("purges", {"time": measure_time, "rate": measure_rate, "hits": measure_hits})
+def measure_untagged(settings: Settings, row: Row) -> None:
+    """Two processes of one build differ by more than the 3% in question, so this takes many."""
+    if "before" not in settings.programs:
+        raise LeftOut("no earlier build was given (BEFORE=file)")
+    cpu.take_rounds(cpu.Case(HITS, to_memcached=0, peers=()),
+                    dataclasses.replace(settings, rounds=settings.rounds or 11), row)
+    judge_against_before(row, "CPU per key", cpu.COST, 1 / 1.03)
+
+
+SECTION = Section("purges", {"time": measure_time, "rate": measure_rate, "hits": measure_hits,
+                             "untagged": measure_untagged})
