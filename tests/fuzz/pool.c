@@ -26,3 +26,5 @@ static void dispose(struct retired *retired) {
 uint64_t pool_retire(char *block) {
     return epoch_retire((struct retired *)block, BLOCK_SIZE, dispose);
 }
+
+void pool_stock(UNUSED struct pool *pool, UNUSED size_t count) {}
