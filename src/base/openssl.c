@@ -1,6 +1,7 @@
 #include "base/openssl.h"
 
 #include <pthread.h>
+#include <string.h>
 
 #include "base/library.h"
 
@@ -20,4 +21,12 @@ bool openssl_load(struct error *error) {
     bool usable = loaded;
     pthread_mutex_unlock(&lock);
     return usable;
+}
+
+const char *openssl_take_reason(void) {
+    unsigned long code = openssl.ERR_peek_error();
+    const char *reason = ERR_GET_LIB(code) == ERR_LIB_SYS ? strerror(ERR_GET_REASON(code))
+                                                          : openssl.ERR_reason_error_string(code);
+    openssl.ERR_clear_error();
+    return reason ? reason : "unknown error";
 }

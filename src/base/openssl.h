@@ -83,3 +83,5 @@ extern struct openssl {
 
 /* Any thread may call. Harmless to repeat. */
 bool openssl_load(struct error *error);
+/* OpenSSL's words for this thread's first error, which is then cleared. */
+const char *openssl_take_reason(void);

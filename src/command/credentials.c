@@ -1,9 +1,10 @@
 #include "command/credentials.h"
-#include "base/openssl.h"
 
 #include <errno.h>
 #include <stdio.h>
 #include <stdlib.h>
+
+#include "base/openssl.h"
 
 enum { USERS_MAX = 1024 };
 

@@ -131,8 +131,7 @@ static bool must_wait_for_reads(struct session *session, const struct request *r
 static bool execute(struct session *session, struct step *step) {
     const struct request *request = &step->request;
     if (UNLIKELY(session->load_count) && must_wait_for_reads(session, request)) {
-        session_end_claim(session);
-        session->state = SESSION_WAITING;
+        session_wait_for_earlier_reads(session);
         return false;
     }
     if (request->operation == OP_GET)

@@ -111,8 +111,7 @@ static bool changes_entry(const struct request *request, const struct entry *ent
  */
 static bool take_bulk(struct session *session, const struct value *value, size_t *bulk) {
     if (value->on_flash && session->load_count && !flash_get_may_run_ahead(value)) {
-        session_end_claim(session);
-        session->state = SESSION_WAITING;
+        session_wait_for_earlier_reads(session);
         return false;
     }
     *bulk = value->dictionary == VALUE_PLAIN ? 0 : expansion_bulk(value);
@@ -120,8 +119,7 @@ static bool take_bulk(struct session *session, const struct value *value, size_t
         return true;
     /* A reply behind a placeholder cannot be sent, so it must leave memory for the load ahead. */
     if (session->load_count && reserve_used() + *bulk > reserve_limit() / 2) {
-        session_end_claim(session);
-        session->state = SESSION_WAITING;
+        session_wait_for_earlier_reads(session);
         return false;
     }
     if (reserve_take(*bulk, &session->claim))
@@ -185,8 +183,7 @@ bool read_execute(struct session *session, struct step *step) {
             return wait_after_look(session, &entry);
     } else if (found && UNLIKELY(session->load_count) &&
                !may_follow_loads(session, request, &entry)) {
-        session_end_claim(session);
-        session->state = SESSION_WAITING;
+        session_wait_for_earlier_reads(session);
         return wait_after_look(session, &entry);
     } else if (found ? changes_entry(request, &entry, now) : request->options & WITH_VIVIFY) {
         read_and_change(session, step, found ? &entry : NULL);

@@ -137,3 +137,9 @@ static inline void session_end_claim(struct session *session) {
     reserve_end_claim(&session->claim);
     session->claimed = 0;
 }
+/* For a request that must not run before the session's pending loads and flash reads have ended.
+ * Those may need the memory that it has claimed, so it gives that up. */
+static inline void session_wait_for_earlier_reads(struct session *session) {
+    session_end_claim(session);
+    session->state = SESSION_WAITING;
+}

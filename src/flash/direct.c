@@ -8,8 +8,6 @@
 #include "flash/record.h"
 
 #define LENGTH_LEAST (256 * KIB)
-enum { PAGE = 4096 };
-
 void direct_open(struct flash_file *file) {
     /* The path may name another file by now. */
     char path[64];
@@ -23,7 +21,7 @@ static bool may_be_direct(const struct flash_file *file, size_t length) {
 
 size_t direct_room_for(const struct flash_file *file, size_t length) {
     /* Part of a page to align the memory, and of one at each end of the record. */
-    return may_be_direct(file, length) ? length + RECORD_HEAD_MOST + (size_t)3 * PAGE : length;
+    return may_be_direct(file, length) ? length + RECORD_HEAD_MOST + (size_t)3 * DISK_PAGE : length;
 }
 
 /* Also true if the kernel will not say. */
@@ -44,8 +42,8 @@ struct direct_read direct_plan(const struct flash_file *file, uint64_t position,
     /* Its ends share their pages with other records, so its middle tells more. */
     if (!may_be_direct(file, length) || is_in_page_cache(file, position + length / 2))
         return (struct direct_read){0};
-    char *pages = room + -(uintptr_t)room % PAGE;
-    size_t before = position % PAGE;
-    size_t size = (before + head + length + PAGE - 1) / PAGE * PAGE;
+    char *pages = room + -(uintptr_t)room % DISK_PAGE;
+    size_t before = position % DISK_PAGE;
+    size_t size = (before + head + length + DISK_PAGE - 1) / DISK_PAGE * DISK_PAGE;
     return (struct direct_read){{pages, size}, position - before, pages + before};
 }

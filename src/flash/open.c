@@ -16,7 +16,7 @@
 
 #define REGION_SIZE_GOOD (8 * MIB)
 #define PRIVATE (S_IRUSR | S_IWUSR)
-enum { REGIONS_USUAL = 64, REGIONS_LEAST = 8, PAGE = 4096, READ_THREADS_MOST = 16 };
+enum { REGIONS_USUAL = 64, REGIONS_LEAST = 8, READ_THREADS_MOST = 16 };
 
 /* One region is kept free, so there should be many; but the end of each is wasted when the next
  * value does not fit, so they should be large. */
@@ -29,7 +29,7 @@ static uint32_t choose_region_size(const struct flash_settings *settings) {
     }
     uint64_t size = max_u64(largest / REGIONS_USUAL, REGION_SIZE_GOOD);
     uint64_t count = max_u64(smallest / size, REGIONS_LEAST);
-    return (uint32_t)min_u64(smallest / count / PAGE * PAGE, REGION_SIZE_MOST);
+    return (uint32_t)min_u64(smallest / count / DISK_PAGE * DISK_PAGE, REGION_SIZE_MOST);
 }
 
 static bool is_listed_before(const struct flash_file *file, const struct stat *status) {

@@ -6,7 +6,7 @@
 #include "flash/flash.h"
 #include "flash/threads.h"
 
-enum { FILE_HEADER_SIZE = 4096, READ_STRIPES = 256 };
+enum { DISK_PAGE = 4096, FILE_HEADER_SIZE = DISK_PAGE, READ_STRIPES = 256 };
 
 enum region_state {
     REGION_FREE,

@@ -15,11 +15,7 @@ static const int verify_modes[] = {
 };
 
 static bool fail(struct error *error, const char *setting, const char *value) {
-    unsigned long code = openssl.ERR_peek_error();
-    const char *reason = ERR_GET_LIB(code) == ERR_LIB_SYS ? strerror(ERR_GET_REASON(code))
-                                                          : openssl.ERR_reason_error_string(code);
-    error_set(error, "%s %s: %s", setting, value, reason ? reason : "not usable");
-    openssl.ERR_clear_error();
+    error_set(error, "%s %s: %s", setting, value, openssl_take_reason());
     return false;
 }
 

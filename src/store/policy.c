@@ -334,21 +334,24 @@ static bool leaves_room_to_others(const struct segment *segment) {
            window_overflows(segment);
 }
 
-/* Returns false if the segment had to overdraw. */
-static bool make_room(struct segment *segment, struct budget *budget) {
+enum room { ROOM_MADE, ROOM_MADE_FOR_LOOP, ROOM_OVERDRAWN };
+
+/* ROOM_MADE_FOR_LOOP means that the last victim was chosen as loops.h says. */
+static enum room make_room(struct segment *segment, struct budget *budget) {
     segment->policy.capacity = total_weight(segment);
     if (segment->store->policy == POLICY_TINYLFU)
         drain_protected(segment, budget);
+    bool in_loop;
     do {
-        segment->policy.in_loop = evict_for_loop(segment);
-        if (segment->policy.in_loop || evict_by_duel(segment, budget))
+        in_loop = evict_for_loop(segment);
+        if (in_loop || evict_by_duel(segment, budget))
             continue;
         if (leaves_room_to_others(segment) || !evict_victim(segment, budget, REMOVED_SIZE)) {
             space_overdraw(segment);
-            return false;
+            return ROOM_OVERDRAWN;
         }
     } while (space_needed(segment));
-    return true;
+    return in_loop ? ROOM_MADE_FOR_LOOP : ROOM_MADE;
 }
 
 void policy_balance(struct segment *segment) {
@@ -357,12 +360,12 @@ void policy_balance(struct segment *segment) {
     struct budget budget = budget_for(segment);
     bool full = space_needed(segment);
     /* In a loop, the window holds just the misses that are not to be kept. */
-    if (full && (!make_room(segment, &budget) || segment->policy.in_loop))
+    if (full && make_room(segment, &budget) != ROOM_MADE)
         return;
     /* A write that evicted has already taken one item out of the window. */
     for (unsigned moves = full; moves < MOVES_FOR_A_WRITE && shrink_window(segment, &budget);
          moves++)
-        if (space_needed(segment) && !make_room(segment, &budget))
+        if (space_needed(segment) && make_room(segment, &budget) == ROOM_OVERDRAWN)
             return;
 }
 

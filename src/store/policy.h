@@ -20,7 +20,6 @@ struct policy_state {
     uint64_t capacity;         /* the weight held when last full; 0 before that */
     uint64_t loop_evidence;    /* see loops.c */
     _Atomic uint64_t last_hit; /* its hash, which readers write while the traffic is a loop */
-    bool in_loop;              /* the last victim was chosen as loops.h says */
     uint64_t promotions, demotions, rotations;
 };
 

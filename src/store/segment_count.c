@@ -161,18 +161,25 @@ static void stock_for_split(struct segment *segment) {
     pool_stock(segment->store->pool, moving / BLOCK_SIZE);
 }
 
-/* Runs `step` on the segment with this number, and the one that it was or will be split from. */
+/* How many bits of a hash choose the segment with this number, when it has just been split off. */
+static uint32_t depth_at_split(uint32_t number) {
+    return 32 - (uint32_t)__builtin_clz(number);
+}
+
+/* The segment that the one with this number was, or will be, split from. */
+static struct segment *parent_of(const struct store *store, uint32_t number) {
+    return store->segments[number - (1U << (depth_at_split(number) - 1))];
+}
+
+/* Runs `step` on the segment with this number and its parent. */
 static bool adjust(struct store *store, uint32_t number, int64_t now,
                    bool (*step)(struct segment *lower, struct segment *upper)) {
-    uint32_t depth = 32 - (uint32_t)__builtin_clz(number);
     if (!store->segments[number])
-        store->segments[number] = segment_create(store, number, depth, now);
+        store->segments[number] = segment_create(store, number, depth_at_split(number), now);
     struct segment *upper = store->segments[number];
-    struct segment *lower = store->segments[number - (1U << (depth - 1))];
+    struct segment *lower = parent_of(store, number);
     if (!upper)
         return false;
-    if (step == split)
-        stock_for_split(lower);
     pthread_mutex_lock(&store->layout_lock);
     segment_lock(lower, now);
     segment_lock(upper, now);
@@ -212,7 +219,9 @@ bool store_adjust_segments(struct store *store, int64_t now) {
         most = max_u64(least, 2 * for_entries);
         least = max_u64(least, for_entries);
     }
-    if (count < min_u64(least, STORE_SEGMENTS_MAX))
+    if (count < min_u64(least, STORE_SEGMENTS_MAX)) {
+        stock_for_split(parent_of(store, count));
         return adjust(store, count, now, split);
+    }
     return count > most && are_quick_to_merge(store, count) && adjust(store, count - 1, now, merge);
 }

@@ -23,13 +23,8 @@ struct value {
     bool on_flash;
 };
 
-/* `blob` holds the bytes, or is NULL. */
-static inline struct value value_plain(struct text bytes, struct blob *blob) {
-    return (struct value){.stored = bytes, .blob = blob, .length = (uint32_t)bytes.length};
-}
-
-/* The same, in place. On a request's path the copy of a returned struct would wait for the
- * processor to finish writing each of its fields. */
+/* `blob` holds the bytes, or is NULL. It works in place, because on a request's path the copy of a
+ * returned struct would wait for the processor to finish writing each of its fields. */
 static inline void value_make_plain(struct value *value, struct text bytes, struct blob *blob) {
     value->stored.data = bytes.data;
     value->stored.length = bytes.length;
@@ -38,6 +33,12 @@ static inline void value_make_plain(struct value *value, struct text bytes, stru
     value->length = (uint32_t)bytes.length;
     value->dictionary = VALUE_PLAIN;
     value->on_flash = false;
+}
+
+static inline struct value value_plain(struct text bytes, struct blob *blob) {
+    struct value value;
+    value_make_plain(&value, bytes, blob);
+    return value;
 }
 
 static inline struct value value_of_blob(struct blob *blob) {

@@ -73,11 +73,11 @@ static void handle_tls_stop(struct channel *channel, int result) {
         wait_until_writable(channel);
     } else if (verdict != X509_V_OK) {
         struct error error;
-        error_set(&error, "%s: %s", trust_take_reason(),
+        error_set(&error, "%s: %s", openssl_take_reason(),
                   openssl.X509_verify_cert_error_string(verdict));
         fail(channel, error.text);
     } else if (problem == SSL_ERROR_SSL) {
-        fail(channel, trust_take_reason());
+        fail(channel, openssl_take_reason());
     } else if (problem == SSL_ERROR_SYSCALL && number) {
         fail_with_errno(channel, number);
     } else {

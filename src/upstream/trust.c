@@ -33,14 +33,6 @@ static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static struct trust remembered[REMEMBERED_MAX];
 static size_t next_slot;
 
-const char *trust_take_reason(void) {
-    unsigned long code = openssl.ERR_peek_error();
-    const char *reason = ERR_GET_LIB(code) == ERR_LIB_SYS ? strerror(ERR_GET_REASON(code))
-                                                          : openssl.ERR_reason_error_string(code);
-    openssl.ERR_clear_error();
-    return reason ? reason : "unknown error";
-}
-
 static struct file_version version_of_file(const char *path) {
     struct stat status;
     if (stat(path, &status) != 0)
@@ -95,9 +87,9 @@ static SSL_CTX *read_certificates(const char *ca_file, struct error *error) {
         return context;
     }
     if (ca_file)
-        error_set(error, "ca_file: cannot read %s: %s", ca_file, trust_take_reason());
+        error_set(error, "ca_file: cannot read %s: %s", ca_file, openssl_take_reason());
     else
-        error_set(error, "cannot read the system's certificates: %s", trust_take_reason());
+        error_set(error, "cannot read the system's certificates: %s", openssl_take_reason());
     openssl.SSL_CTX_free(context);
     return NULL;
 }

@@ -15,5 +15,3 @@ bool trust_load(const char *ca_file, struct error *error);
 /* A client's side of one TLS connection, whose handshake fails unless the peer's certificate is
  * trusted and names `host`, a name or an IP address. NULL with the cause on failure. */
 SSL *trust_begin(const char *ca_file, const char *host, struct error *error);
-/* OpenSSL's words for this thread's first error, which is then cleared. */
-const char *trust_take_reason(void);
