@@ -20,9 +20,11 @@ FAULTS = {
         "loader/loader.c", "list_remove(&flight->link);", "{}"),
     "delete_prefix does not beat an earlier load": (
         "command/delete_prefix.c", "loader_supersede(session->engine->loader, parsed.key);", ""),
+    # A touch is left out. It keeps the old value's memory, so it would crash, not answer wrongly.
     "a write drops its lock between reading and changing": (
         "command/key_update.c", "    if (weak && plan->action == PLAN_PUT",
-        "store_end(&transaction); sched_yield(); store_begin(&transaction, probe, executor->now);"
+        "if (plan->kind == PUT_WRITE) { store_end(&transaction); sched_yield();"
+        "store_begin(&transaction, probe, executor->now); }"
         "    if (weak && plan->action == PLAN_PUT"),
     "a key's write-throughs do not wait their turn": (
         "loader/write_order.c", "if (other->hash == ticket->hash &&", "if (false &&"),
