@@ -1,5 +1,5 @@
-/* The functions of OpenSSL that larder calls, once openssl_load has succeeded. A cache without TLS,
- * logins, PostgreSQL or a status page never calls that, and is 2 MiB smaller for that. */
+/* OpenSSL is loaded on first use, and these pointers are valid once openssl_load has succeeded. A
+ * daemon without TLS, logins, PostgreSQL or a status page never loads it, which saves 2 MiB. */
 #pragma once
 #include <openssl/err.h>
 #include <openssl/sha.h>

@@ -74,8 +74,8 @@ void dictionary_retain(uint16_t number) {
 void dictionary_retain_found(uint16_t number) {
     struct dictionary *dictionary = find(number);
     uint64_t references = LOAD_RELAXED(&dictionary->references);
-    /* One that has none is waiting to be disposed of. It gets a second reference, for dispose to
-     * release, so that it is not retired again while it waits. */
+    /* At zero it is already queued for dispose. The count then becomes 2: one for the caller, and
+     * one for dispose to release, so that it cannot be queued twice. */
     while (!atomic_compare_exchange_weak(&dictionary->references, &references,
                                          references ? references + 1 : 2)) {
     }

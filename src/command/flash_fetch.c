@@ -21,9 +21,7 @@ bool flash_fetch_begin(struct flash_fetch *fetch, struct executor *executor, str
                        const struct value *stub, enum fetch_memory memory,
                        void (*done)(struct flash_fetch *fetch)) {
     struct value held = *stub;
-    bool is_held = value_hold(&held);
-    flash_fetch_end(fetch);
-    if (is_held) {
+    if (value_hold(&held)) {
         *fetch = (struct flash_fetch){.executor = executor, .key = key, .stub = held, .done = done};
         fetch->waiter = flash_read(executor->flash_reader,
                                    &(struct flash_request){.location = held.location,

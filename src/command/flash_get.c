@@ -29,9 +29,9 @@ bool flash_get_may_run_ahead(const struct value *value) {
 }
 
 /* Whether the key has changed during the fetch, so that the read should start again. A read that
- * touched the key has taken effect, and cannot. A second attempt never does, or a key that keeps
- * changing could hold it up for ever. */
-static bool has_been_overtaken(const struct flash_get *get, const struct probe *probe) {
+ * touched the key never does, because it has taken effect. Nor does a second attempt, or a key that
+ * keeps changing could hold it up for ever. */
+static bool must_start_again(const struct flash_get *get, const struct probe *probe) {
     struct entry entry;
     if (get->origin != GET_FOUND || get->request->options & WITH_TOUCH)
         return false;
@@ -68,7 +68,7 @@ static void on_fetched(struct flash_fetch *fetch) {
     struct probe probe = store_probe(cache->store, fetch->key);
     struct output reply = {0};
     bool answered =
-        fetch->bytes && !has_been_overtaken(get, &probe) && write_reply(get, cache, &reply);
+        fetch->bytes && !must_start_again(get, &probe) && write_reply(get, cache, &reply);
     if (answered) {
         cache_count(cache, COUNT_FLASH_HITS);
         bring_back_if_read_often(get, cache);
@@ -98,7 +98,8 @@ struct flash_get *flash_get_begin(struct executor *executor, const struct reques
     if (copies_tags && entry->tags.length)
         text_put(get->tag_bytes, entry->tags);
     reserve_charge(size);
-    /* The caller has waited its turn for this much, and the smaller frame need not wait again. */
+    /* The caller has already queued for the expanded size. So that memory, and the memory for the
+     * compressed bytes, is taken without queueing again. */
     if (entry->value.dictionary != VALUE_PLAIN)
         get->bulk = expansion_bulk(&entry->value);
     reserve_take_anyway(get->bulk);

@@ -155,7 +155,8 @@ static bool may_follow_loads(struct session *session, const struct request *requ
            waiting_reads_admit_hit(session, entry->value.length);
 }
 
-/* A read that has to wait is made again, and must not then tell of its own first look. */
+/* The first look has marked the entry as accessed. This saves what the entry showed before, so that
+ * the read reports that when it is made again. */
 static bool wait_after_look(struct session *session, const struct entry *entry) {
     session->first_look = (struct first_look){entry->cas, entry->accessed, entry->fetched};
     return false;

@@ -10,8 +10,8 @@
 
 /* How far ahead of the client postponed reads are made again. */
 #define RESUMED_BYTES_MOST (2 * MIB)
-/* A value moves on flash once in a turn of the whole file, so a second attempt nearly always does.
- */
+/* A record moves at most once each time that the file is written over, so a second attempt nearly
+ * always succeeds. */
 enum { FLASH_ATTEMPTS_MOST = 4 };
 
 /* With the waiter and the placeholder that go with it. */
@@ -35,6 +35,7 @@ struct pending_read {
     struct part *placeholder;
     struct get_group *group;
     uint64_t asked;             /* its stamp */
+    uint64_t won_cas;           /* of the entry whose lease it has won, or 0 */
     size_t size;                /* of its value, once it has been postponed */
     struct reserve_claim claim; /* for expanding a compressed value */
     bool reports_failure;
@@ -57,26 +58,33 @@ static void touch_loaded(struct executor *executor, const struct request *read,
         result->deadline = plan.result.deadline;
 }
 
-static void describe_loaded(struct executor *executor, const struct request *request,
-                            const struct entry *entry, struct result *result) {
+static void describe_loaded(const struct pending_read *pending, const struct entry *entry,
+                            struct result *result) {
+    struct executor *executor = pending->session->executor;
     plan_describe(result, executor, entry);
+    if (pending->won_cas && pending->won_cas == entry->cas) {
+        result->won = true;
+        result->leased = false;
+    }
     observe_load(executor, entry);
-    if (request->options & WITH_TOUCH)
-        touch_loaded(executor, request, entry, result);
+    if (pending->request->options & WITH_TOUCH)
+        touch_loaded(executor, pending->request, entry, result);
 }
 
-/* Returns whether the client is told of a failure. A value that is still on flash is one. */
-static bool answer_load(struct executor *executor, struct output *output,
-                        const struct request *request, bool reports_failure,
+/* Returns whether the reply is an error. A value that could not be fetched from flash counts as a
+ * failed load. */
+static bool answer_load(const struct pending_read *pending, struct output *output,
                         enum load_status status, const struct entry *entry) {
+    struct executor *executor = pending->session->executor;
+    const struct request *request = pending->request;
     if (status == LOAD_FOUND && flash_get_needed(request, &entry->value))
         status = LOAD_FAILED;
-    bool failed = status == LOAD_FAILED && reports_failure;
+    bool failed = status == LOAD_FAILED && pending->reports_failure;
     struct result result = {.status = failed ? STATUS_UPSTREAM_FAILED : STATUS_NOT_FOUND};
     struct expansion expansion;
     bool expands = status == LOAD_FOUND && expansion_needed(request, &entry->value);
     if (status == LOAD_FOUND)
-        describe_loaded(executor, request, entry, &result);
+        describe_loaded(pending, entry, &result);
     if (expands &&
         !expansion_begin(&expansion, catalog_route(executor->engine->catalog, request->key),
                          &entry->value, &result)) {
@@ -121,7 +129,6 @@ void waiting_reads_end_get(struct session *session) {
 }
 
 static void end_flash_get(struct pending_read *pending) {
-    pending->session->flash_gets -= pending->flash_get != NULL;
     flash_get_end(pending->flash_get);
     pending->flash_get = NULL;
 }
@@ -131,6 +138,7 @@ static void forget(struct pending_read *pending, bool failed) {
     leave_group(pending->session, pending->group, failed);
     list_remove(&pending->link);
     pending->session->load_count--;
+    pending->session->flash_gets -= pending->flash_attempts > 0;
     pending->session->postponed_count -= pending->postponed;
     if (pending->overtaken)
         pending->session->engine->overtaken_reads--;
@@ -204,11 +212,11 @@ static bool wait_for_flash(struct pending_read *pending, const struct entry *ent
     if (pending->flash_attempts == FLASH_ATTEMPTS_MOST)
         return false;
     enum flash_get_origin origin = pending->flash_attempts ? GET_RETRIED : GET_FOUND;
+    pending->session->flash_gets += !pending->flash_attempts;
     pending->flash_attempts++;
     pending->flash_get =
         flash_get_begin(pending->session->executor, pending->request, entry, result,
                         pending->counted_as_hit ? origin : GET_LOADED, on_flash_reply, pending);
-    pending->session->flash_gets += pending->flash_get != NULL;
     return pending->flash_get != NULL;
 }
 
@@ -221,7 +229,7 @@ static bool fetch_loaded(struct pending_read *pending, const struct entry *entry
         return true;
     }
     struct result result;
-    describe_loaded(pending->session->executor, pending->request, entry, &result);
+    describe_loaded(pending, entry, &result);
     return wait_for_flash(pending, entry, &result);
 }
 
@@ -229,10 +237,10 @@ static bool fetch_loaded(struct pending_read *pending, const struct entry *entry
  */
 static void answer(struct pending_read *pending, enum load_status status,
                    const struct entry *entry) {
-    struct session *session = pending->session;
     size_t bulk = bulk_for(pending, status, entry);
-    if (bulk && !reserve_take(bulk, &pending->claim)) {
-        reserve_end_claim(&pending->claim);
+    bool has_memory = !bulk || reserve_take(bulk, &pending->claim);
+    reserve_end_claim(&pending->claim);
+    if (!has_memory) {
         postpone(pending, entry->value.length);
         if (is_next_to_send(pending))
             reserve_wait_for_reply(&pending->claim, bulk, on_granted);
@@ -241,9 +249,7 @@ static void answer(struct pending_read *pending, enum load_status status,
     bool on_flash = status == LOAD_FOUND && flash_get_needed(pending->request, &entry->value);
     if (!on_flash || !fetch_loaded(pending, entry)) {
         struct output reply = {0};
-        fill(pending, &reply,
-             answer_load(session->executor, &reply, pending->request, pending->reports_failure,
-                         status, entry));
+        fill(pending, &reply, answer_load(pending, &reply, status, entry));
     }
     if (bulk)
         reserve_give_back(bulk);
@@ -278,22 +284,43 @@ static void count_as_miss(struct pending_read *pending, const struct cache *cach
     pending->counted_as_hit = false;
 }
 
+/* For a meta get that creates a missing entry, or wins a lease. Returns whether there is an entry.
+ */
+static bool take_lease(struct pending_read *pending, struct cache *cache, const struct probe *probe,
+                       struct entry *entry) {
+    struct session *session = pending->session;
+    struct session *owner = pending->request->options & WITH_VIVIFY ? session : NULL;
+    struct plan plan;
+    plan_carry_out(&plan, session->executor, owner, cache, probe, pending->request);
+    if (plan.result.status != STATUS_OK)
+        return false;
+    *entry = plan.entry;
+    if (plan.result.won)
+        pending->won_cas = entry->cas;
+    return true;
+}
+
 /* A reload may have given the key another cache meanwhile. */
 static void read_again(struct pending_read *pending) {
     struct executor *executor = pending->session->executor;
     struct cache *cache = catalog_route(executor->engine->catalog, pending->request->key);
     struct probe probe = store_probe(cache->store, pending->request->key);
     struct entry entry = {0};
-    enum load_status status = LOAD_NOT_FOUND;
-    if (plan_visible(store_read(&probe, executor->now, false, &entry), &entry))
-        status = LOAD_FOUND;
-    else if (pending->counted_as_hit)
+    bool found = plan_visible(store_read(&probe, executor->now, false, &entry), &entry);
+    if (!found && pending->counted_as_hit)
         count_as_miss(pending, cache);
-    if (status != LOAD_FOUND && cache->source &&
-        !(pending->request->options & (WITH_PEEK | WITH_VIVIFY)))
+    if (found ? plan_wins_lease(pending->request, &entry, executor->now)
+              : pending->request->options & WITH_VIVIFY)
+        found = take_lease(pending, cache, &probe, &entry);
+    enum load_status status = found ? LOAD_FOUND : LOAD_NOT_FOUND;
+    if (!found && cache->source && !(pending->request->options & (WITH_PEEK | WITH_VIVIFY)))
         status = loader_load(&executor->loader, cache, &probe, executor->now, pending->asked,
                              &entry, on_loaded, pending, &pending->waiter);
-    if (status != LOAD_PENDING)
+    /* The load queues for memory of its own, and what the read was granted would stand in its way.
+     */
+    if (status == LOAD_PENDING)
+        reserve_end_claim(&pending->claim);
+    else
         answer(pending, status, &entry);
 }
 
@@ -344,7 +371,7 @@ bool waiting_reads_hold_back(const struct session *session, const struct request
     /* A delete may stand for the purge of a tag. */
     if (operation == OP_FLUSH || operation == OP_CONTROL || operation == OP_DELETE)
         return true;
-    bool only_reads = operation == OP_GET && !(request->options & WITH_TOUCH);
+    bool only_reads = operation == OP_GET && !(request->options & (WITH_TOUCH | WITH_VIVIFY));
     return operation < OP_INSPECT && !only_reads && waiting_reads_include(session, request->key);
 }
 
@@ -403,7 +430,7 @@ static struct pending_read *create_pending(struct session *session, const struct
     return pending;
 }
 
-void waiting_reads_add(struct session *session, const struct step *step) {
+void waiting_reads_add(struct session *session, struct step *step) {
     struct executor *executor = session->executor;
     bool reports_failure = step->cache->config->on_error == ON_ERROR_ERROR;
     struct pending_read *pending = create_pending(session, &step->request, reports_failure);
@@ -425,20 +452,24 @@ void waiting_reads_add(struct session *session, const struct step *step) {
             loader_abandon(pending->waiter);
         forget(pending, false);
     }
-    if (answer_load(executor, &session->output, &step->request, reports_failure, status, &entry))
+    struct pending_read at_once = {
+        .session = session, .request = &step->request, .reports_failure = reports_failure};
+    if (answer_load(&at_once, &session->output, status, &entry))
         session->get_failed = step->request.dialect == DIALECT_TEXT;
 }
 
-void waiting_reads_add_flash(struct session *session, const struct step *step,
-                             const struct entry *entry, const struct result *result) {
+void waiting_reads_add_flash(struct session *session, struct step *step, const struct entry *entry,
+                             const struct result *result) {
     bool reports_failure = step->cache->config->on_error == ON_ERROR_ERROR;
     struct pending_read *pending = create_pending(session, &step->request, reports_failure);
     if (pending) {
         pending->counted_as_hit = true;
+        pending->won_cas = result->won ? entry->cas : 0;
         if (wait_for_flash(pending, entry, result) &&
             (pending->placeholder = output_add_placeholder(&session->output)))
             return;
         forget(pending, false);
     }
-    answer_load(session->executor, &session->output, &step->request, false, LOAD_FAILED, NULL);
+    struct pending_read at_once = {.session = session, .request = &step->request};
+    answer_load(&at_once, &session->output, LOAD_FAILED, NULL);
 }

@@ -13,10 +13,10 @@
 #include "command/session.h"
 
 /* For a read that has missed in a cache with an upstream. */
-void waiting_reads_add(struct session *session, const struct step *step);
+void waiting_reads_add(struct session *session, struct step *step);
 /* For a read that has found a value on flash, and has been counted as a hit. */
-void waiting_reads_add_flash(struct session *session, const struct step *step,
-                             const struct entry *entry, const struct result *result);
+void waiting_reads_add_flash(struct session *session, struct step *step, const struct entry *entry,
+                             const struct result *result);
 /* After the last key of a text get. */
 void waiting_reads_end_get(struct session *session);
 
@@ -29,8 +29,8 @@ bool waiting_reads_hold_back(const struct session *session, const struct request
  * session is woken as they end. */
 bool waiting_reads_overtake(struct session *session, struct text key);
 
-/* For a hit of a large value behind the session's reads, which cannot be freed while it waits
- * there. Returns false if it must not be read yet; the session is woken as those reads end. */
+/* Counts a large hit whose reply must wait behind pending reads, and so keeps its value in memory.
+ * Returns false if too much is held that way already; the session is woken as those reads end. */
 bool waiting_reads_admit_hit(struct session *session, size_t length);
 
 /* Makes postponed reads again, as far as there is room for their values. */

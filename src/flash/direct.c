@@ -8,6 +8,7 @@
 #include "flash/record.h"
 
 #define LENGTH_LEAST (256 * KIB)
+
 void direct_open(struct flash_file *file) {
     /* The path may name another file by now. */
     char path[64];
@@ -20,7 +21,7 @@ static bool may_be_direct(const struct flash_file *file, size_t length) {
 }
 
 size_t direct_room_for(const struct flash_file *file, size_t length) {
-    /* Part of a page to align the memory, and of one at each end of the record. */
+    /* Up to three more pages: one to align the memory, and one at each end to read whole pages. */
     return may_be_direct(file, length) ? length + RECORD_HEAD_MOST + (size_t)3 * DISK_PAGE : length;
 }
 
@@ -39,7 +40,7 @@ static bool is_in_page_cache(const struct flash_file *file, uint64_t position) {
 
 struct direct_read direct_plan(const struct flash_file *file, uint64_t position, size_t head,
                                size_t length, char *room) {
-    /* Its ends share their pages with other records, so its middle tells more. */
+    /* The middle page is tested, because the first and last may be cached for other records. */
     if (!may_be_direct(file, length) || is_in_page_cache(file, position + length / 2))
         return (struct direct_read){0};
     char *pages = room + -(uintptr_t)room % DISK_PAGE;

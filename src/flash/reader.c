@@ -117,7 +117,8 @@ static void end_read(struct read *read, struct blob *value) {
     free(read);
 }
 
-/* The disk may keep its memory for ever, so that must not stand in the way of other requests. */
+/* A hung read may never release its buffer. That becomes a standing charge (memory/reserve.h), so
+ * that other requests do not queue for it. */
 static void give_up(struct read *read) {
     move_to(&read->reader->hung, read);
     read->hung = true;
@@ -168,7 +169,7 @@ static void finish(struct read *read) {
     }
     struct flash *flash = read->reader->flash;
     count_read(flash, read);
-    /* Shrinking cannot fail. */
+    /* Drops the padding that a direct read needs. Shrinking cannot fail. */
     if (read->blob->length > read->length)
         blob_resize(read->blob, read->length, NULL);
     end_read(read, has_good_value(flash, read) ? read->blob : NULL);
@@ -308,7 +309,7 @@ static void take_all_results(struct flash_reader *reader) {
 static void on_tick(UNUSED evutil_socket_t descriptor, UNUSED short what, void *argument) {
     struct flash_reader *reader = argument;
     reader->ticking = false;
-    /* It may be this thread that was held up, and not the disk. */
+    /* Finished reads are collected first: if this thread was held up, they would look overdue. */
     int64_t overdue = clock_microseconds() - reader->flash->timeout * 1000;
     take_all_results(reader);
     while (!list_empty(&reader->running) && read_of(reader->running.next)->started_us < overdue)

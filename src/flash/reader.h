@@ -3,7 +3,8 @@
  * Each thread that reads has a reader on its event loop. A read first takes memory for its value,
  * and may wait its turn in the reserve for that. It then goes to the disk with the reader's next
  * batch: through io_uring, or else straight from the page cache if it is there and through a thread
- * if not. Whoever asks for a location that any reader is reading joins that read. */
+ * if not. A large value that is not in the page cache bypasses it (direct.h). Whoever asks for a
+ * location that any reader is reading joins that read. */
 #pragma once
 #include "base/mailbox.h"
 #include "flash/flash.h"

@@ -6,7 +6,7 @@
 #include "flash/writing.h"
 
 #define CHUNK_SIZE (256 * KIB)
-enum { FULL_FROM_PERCENT = 80, FULL_UNTIL_PERCENT = 50, CREDIT_SHARE = 7 };
+enum { FULL_FROM_PERCENT = 80, FULL_UNTIL_PERCENT = 50 };
 
 /* The closed regions that could be written again. */
 struct survey {
@@ -47,7 +47,7 @@ static void choose_region(struct flash *flash) {
         return;
     uint64_t mark = flash->full ? FULL_UNTIL_PERCENT : FULL_FROM_PERCENT;
     flash->full = survey.held * 100 > survey.used * mark;
-    flash->rescue_credit = min_u64(flash->rescue_credit, survey.used / CREDIT_SHARE);
+    flash->rescue_credit = min_u64(flash->rescue_credit, survey.used / BYTES_PER_RESCUED_BYTE);
     struct region *region = flash->full ? survey.oldest : survey.emptiest;
     uint64_t promised = min_u64(region->held_bytes, writing_room(flash));
     if (flash->full) {

@@ -4,8 +4,6 @@
 #include "flash/regions.h"
 
 #define BUFFER_SIZE (256 * KIB)
-/* While the files are full, rescues add at most a seventh to what is written. */
-enum { BYTES_PER_RESCUED_BYTE = 7 };
 
 size_t flash_longest_value(const struct flash *flash) {
     return flash->region_size - RECORD_HEAD_MOST;
@@ -97,7 +95,8 @@ enum flash_answer flash_add(struct flash *flash, struct text key, struct text va
         flash_flush(flash);
         return FLASH_BUSY;
     }
-    /* A region that has just been opened may be the last, and reuse has first call on it. */
+    /* The region just opened may be the last free one. Reuse must set aside room for its rescues
+     * before new records go in. */
     if (flash->may_need_reuse) {
         flash_wake(flash);
         return FLASH_BUSY;

@@ -220,6 +220,46 @@ def test_a_write_or_delete_beats_reads_and_appends_that_are_under_way(larder, tm
     assert server.connect().get("k") == after
 
 
+def reading_slowly(larder, tmp_path, requests, before=None):
+    """Returns a server with k on flash, its disk, and a client whose read of k hangs there."""
+    disk = Disk(tmp_path)
+    server = disk.start(larder, *PATIENT)
+    client = server.connect()
+    client.set("k", VALUE)
+    move_out(server, 1)
+    if before:
+        assert client.ask(before) == b"HD"
+    disk.behave("reads hang")
+    client.send(requests)
+    wait_until(lambda: server.stats()["flash_reads_pending"])
+    return server, disk, client
+
+
+def test_a_read_is_not_lost_to_a_later_one_that_could_create_its_key(larder, tmp_path):
+    server, disk, client = reading_slowly(larder, tmp_path, "mg k v\r\nmg k v N30\r\n")
+    assert server.connect().set("k", "new") == b"STORED"
+    disk.behave("well")
+    assert [client.line() for _ in range(4)] == [b"VA 3", b"new"] * 2
+
+
+@pytest.mark.parametrize("change, outcome", [("delete k", "well"), ("mn", "reads fail")])
+def test_a_read_that_creates_its_key_does_so_if_the_value_goes_meanwhile(larder, tmp_path, change,
+                                                                         outcome):
+    server, disk, client = reading_slowly(larder, tmp_path, "mg k v N30\r\n")
+    server.connect().ask(change)
+    disk.behave(outcome)
+    assert (client.line(), client.line()) == (b"VA 0 W", b"")
+    assert server.connect().ask("mg k") == b"HD Z"
+
+
+def test_a_read_that_is_made_again_wins_the_lease_of_a_stale_value(larder, tmp_path):
+    server, disk, client = reading_slowly(larder, tmp_path, "mg k v\r\n", before="md k I")
+    assert server.connect().ask("md k I") == b"HD"
+    disk.behave("well")
+    assert client.line() == b"VA 5000 X W"
+    assert server.connect().ask("mg k") == b"HD Z X"
+
+
 def test_a_write_beats_the_move_of_the_value_before_it_even_with_the_same_cas(larder, tmp_path):
     disk = Disk(tmp_path)
     server = disk.start(larder, *PATIENT)
