@@ -86,14 +86,14 @@ void pool_destroy(struct pool *pool) {
     free(pool);
 }
 
-/* The kernel allows a process about 65,000 mappings, and joins those that touch. The allocator
- * would leave a gap after each chunk, and so use them all up at 64 GiB. */
+/* Chunks are mapped so that they touch, and the kernel then joins them into one mapping. The
+ * allocator would leave gaps, and reach the kernel's limit of about 65,000 mappings at 64 GiB. */
 static char *map_chunk(void) {
     char *start = mmap(NULL, (size_t)2 * CHUNK_SIZE, PROT_READ | PROT_WRITE,
                        MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     if (start == MAP_FAILED)
         return NULL;
-    /* Mappings are handed out from the top down, so the highest place touches the last chunk. */
+    /* Linux maps from the top down, so the highest aligned part is next to the previous chunk. */
     size_t above = (uintptr_t)start % CHUNK_SIZE;
     char *memory = start + CHUNK_SIZE - above;
     munmap(start, CHUNK_SIZE - above);
@@ -166,7 +166,7 @@ static bool refill(struct pool *pool, struct stash *stash, size_t count) {
 
 void pool_stock(struct pool *pool, size_t count) {
     struct stash *stash = &pool->stashes[epoch_thread_number()];
-    /* One at a time, because a new chunk's pages are cleared under the pool's lock. */
+    /* The pool's lock is released after each block, as a new chunk's pages are zeroed under it. */
     while (stash->count < count && refill(pool, stash, stash->count + 1)) {
     }
 }

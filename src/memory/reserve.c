@@ -14,7 +14,7 @@ static _Atomic size_t standing;
 static _Atomic size_t bulk;
 static _Atomic size_t parked;        /* of the bulk */
 static _Atomic size_t unsent_loaded; /* bulk, unless a store has those values too */
-/* Half of the limit, or of an earlier limit while what that let in is still unsent. */
+/* How many unsent bytes were let in: half of the limit, or more for a while after it falls. */
 static _Atomic size_t unsent_allowance;
 
 /* The lock guards the queue, the claims in it, and every inbox. */

@@ -18,8 +18,8 @@
  *   - Input that has arrived may have to wait for values to be loaded or expanded, as a long get
  *     line does. Its bulk is then *parked*. A claim for such a value does not count parked bulk
  *     against `bulk_least` either.
- *   - Neither parked bulk nor a loaded value that waits to be sent may come back until some other
- *     value has been loaded. So a claim for that value goes ahead of any claim that they block.
+ *   - Parked bulk, and loaded values that wait to be sent, may be freed only after some other load
+ *     has ended. So that load's claim may overtake the claims that wait for this memory.
  *
  * Any thread may call, also under a segment's lock. A claim belongs to one thread. */
 #pragma once
@@ -74,9 +74,9 @@ void reserve_park(size_t before, size_t bytes);
 /* The same, for the bytes of loaded values, and of hits behind them, that wait in the caller's
  * replies. */
 void reserve_count_unsent_loaded(size_t before, size_t bytes);
-/* Whether one more such value fits. Those of all connections may take half of the limit. If the
- * limit then falls, their excess does not count against `bulk_least` for a claim for a reply.
- * Until they are sent, bulk may thus pass `bulk_least` by half of that fall. */
+/* Whether `bytes` more may wait unsent. All connections together may hold half of the limit. If the
+ * limit then falls, say from 100 to 60, they may hold 20 too many. A claim for a reply does not
+ * count those against `bulk_least`, so bulk may pass it by that much until they are sent. */
 bool reserve_may_keep_unsent(size_t bytes);
 /* For a request that may not wait: grants it bulk, whether or not there is room. */
 void reserve_grant_at_once(struct reserve_claim *claim, size_t bytes);

@@ -11,14 +11,14 @@ _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__,
 #define EXTRAS(X)                                                                                  \
     X(0x01, stamp, 7)                                                                              \
     X(0x02, marks, 1)                                                                              \
-    X(0x04, idle, 4)                                                                               \
+    X(EXTRA_IDLE, idle, 4)                                                                         \
     X(0x08, grace, 4)                                                                              \
     X(0x10, written, 5)                                                                            \
     X(0x02, retry_at, 5)                                                                           \
     X(0x02, failures, 1)                                                                           \
     X(0x20, cutoff, 5)                                                                             \
     X(0x40, owner, 8)
-enum { EXTRA_STAMP = 0x01, EXTRA_VALIDATOR = 0x80 };
+enum { EXTRA_STAMP = 0x01, EXTRA_IDLE = 0x04, EXTRA_VALIDATOR = 0x80 };
 
 /* Most entries have none, and this tells so in a few instructions. */
 static bool has_extras(const struct entry *entry) {
@@ -163,4 +163,25 @@ void item_copy(struct item *to, const struct item *from, size_t size) {
     size_t skipped = offsetof(struct item, shape);
     memcpy((char *)to + skipped, (const char *)from + skipped, size - skipped);
     STORE_RELAXED(&to->usage, LOAD_RELAXED(&from->usage));
+}
+
+bool item_extras_have_idle_limit(const struct item *item) {
+    unsigned shape = LOAD_RELAXED(&item->shape);
+    size_t flags_size = shape & SHAPE_FLAGS ? sizeof(uint32_t) : 0;
+    return item->bytes[item->key_length + (shape & SHAPE_LENGTH) + flags_size] & EXTRA_IDLE;
+}
+
+void item_record_access(struct item *item, uint32_t usage) {
+    uint32_t time = usage & ~(uint32_t)USAGE_FLAGS;
+    uint32_t before = LOAD_RELAXED(&item->usage);
+    uint32_t after;
+    do {
+        uint32_t flags = before & USAGE_FLAGS;
+        bool is_later = (int32_t)(time - (before - flags)) > 0;
+        after = is_later ? time | flags : before;
+    } while (!atomic_compare_exchange_weak(&item->usage, &before, after));
+}
+
+void item_carry_access(struct item *original, struct item *copy) {
+    item_record_access(copy, atomic_fetch_or(&original->usage, 0));
 }

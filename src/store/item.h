@@ -4,7 +4,7 @@
  *
  * The extras are a byte that says which optional fields follow, and those fields. Once an item is
  * in the index, two things alone change: `usage`, which any reader may write, and the dead bit,
- * which readers ignore. Any other change makes a new item. */
+ * which does not stop a reader from using it. Any other change makes a new item. */
 #pragma once
 #include "store/entry.h"
 
@@ -21,7 +21,8 @@ enum {
     USAGE_FETCHED = 2,    /* read since it was written */
     USAGE_PUSHED = 4,     /* written although no miss had asked for it */
     USAGE_VALUED = 8,     /* an earlier value of the key was read */
-    /* With USAGE_FETCHED that bit has nothing to add, and says that the shadow ignores the key. */
+    /* USAGE_VALUED no longer matters once USAGE_FETCHED is set. Its bit then means that the shadow
+     * does not sample this key. */
     USAGE_UNSAMPLED = USAGE_VALUED,
     USAGE_FLAGS = 15,
     USAGE_BITS = 4,  /* above them is the time of the last access, modulo 99 days */
@@ -44,6 +45,15 @@ void item_encode(struct item *item, const struct entry *entry, uint32_t usage);
 /* Copies an item that readers may be marking. */
 void item_copy(struct item *to, const struct item *from, size_t size);
 
+/* An access time decides when an entry with an idle limit expires, so it must survive a move of the
+ * item. A reader that has recorded an access calls item_record_access, and then looks at the dead
+ * bit; a writer kills the original, and then calls item_carry_access. Both change the original's
+ * `usage` atomically, so either the writer sees the access, or the reader sees that the item is
+ * dead and records the access in the copy. */
+void item_record_access(struct item *item, uint32_t usage);
+void item_carry_access(struct item *original, struct item *copy);
+bool item_extras_have_idle_limit(const struct item *item);
+
 size_t item_extras_size(const char *extras);
 void item_decode_extras(const char *extras, struct entry *entry);
 uint64_t item_serial_from_extras(const struct item *item);
@@ -62,6 +72,10 @@ static inline bool item_dead(const struct item *item) {
 
 static inline bool item_has(const struct item *item, unsigned usage) {
     return LOAD_RELAXED(&item->usage) & usage;
+}
+
+static inline bool item_has_idle_limit(const struct item *item) {
+    return UNLIKELY(LOAD_RELAXED(&item->shape) & SHAPE_EXTRAS) && item_extras_have_idle_limit(item);
 }
 
 static inline size_t item_size(const struct item *item) {

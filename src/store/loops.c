@@ -6,13 +6,13 @@ enum {
      * has adds one to the evidence, and each that has not takes away several. */
     EVIDENCE_NEEDED = 64,
     EVIDENCE_AGAINST = 6,
-    SPREAD_LEAST = 4000, /* milliseconds; access times cannot order a quicker loop */
-    ROUNDS_LEAST = 2,    /* that a key has been seen in, to count as part of the loop */
-    SIMILAR_USES = 3,    /* times; the keys of one loop are used about equally often */
-    KEEP_ONE_IN = 24,    /* of the misses that follow no hit */
+    ROUNDS_LEAST = 2, /* that a key has been seen in, to count as part of the loop */
+    SIMILAR_USES = 3, /* times; the keys of one loop are used about equally often */
+    KEEP_ONE_IN = 24, /* of the misses that follow no hit */
 };
 
-/* Items keep no order of use, so these are the extremes of a sample. Young items are left out. */
+/* Items keep no order of use, so these are the extremes of a sample. Items that are young, or were
+ * just read, are left out. */
 struct sample {
     uint32_t earliest, latest;
 };
@@ -31,6 +31,12 @@ static bool may_evict(const struct segment *segment, uint32_t reference) {
            min_age_of(segment, segment_item(segment, reference)) != AGE_YOUNG;
 }
 
+/* A key that is read all the time, beside the loop, always looks like this. */
+static bool was_just_read(const struct segment *segment, uint32_t reference) {
+    return item_has(segment_item(segment, reference), USAGE_FETCHED) &&
+           segment->now - last_use(segment, reference) < LOOP_TIME_LEAST / 2;
+}
+
 static struct sample take_sample(const struct segment *segment) {
     const struct index *index = LOAD_RELAXED(&segment->index);
     struct sample sample = {NO_ITEM, NO_ITEM};
@@ -39,7 +45,7 @@ static struct sample take_sample(const struct segment *segment) {
         const struct bucket *bucket = index_bucket(index, index_home(index, random_next(&random)));
         for (unsigned slot = 0; slot < BUCKET_SLOTS; slot++) {
             uint32_t reference = LOAD_RELAXED(&bucket->references[slot]);
-            if (!may_evict(segment, reference))
+            if (!may_evict(segment, reference) || was_just_read(segment, reference))
                 continue;
             int64_t used = last_use(segment, reference);
             if (!sample.earliest || used < last_use(segment, sample.earliest))
@@ -80,7 +86,7 @@ struct loop_choice loops_choose(struct segment *segment, uint32_t head) {
         return (struct loop_choice){NO_ITEM, false};
     struct sample sample = take_sample(segment);
     if (!sample.latest ||
-        last_use(segment, sample.latest) - last_use(segment, sample.earliest) < SPREAD_LEAST)
+        last_use(segment, sample.latest) - last_use(segment, sample.earliest) < LOOP_TIME_LEAST)
         return (struct loop_choice){NO_ITEM, false};
     /* What is left from before the loop goes first. */
     if (SIMILAR_USES * uses_of(segment, sample.earliest) < rounds)
@@ -89,7 +95,7 @@ struct loop_choice loops_choose(struct segment *segment, uint32_t head) {
     if (may_make_way(segment, last_hit, rounds))
         return (struct loop_choice){last_hit, true};
     uint64_t random = ~segment->next_cas;
-    if (may_evict(segment, head))
+    if (may_evict(segment, head) && !was_just_read(segment, head))
         return (struct loop_choice){head, random_next(&random) % KEEP_ONE_IN == 0};
     bool latest_may_go = may_make_way(segment, sample.latest, rounds);
     return (struct loop_choice){latest_may_go ? sample.latest : NO_ITEM, false};

@@ -16,9 +16,12 @@ struct loop_choice {
     bool keeps_write; /* the item last written is to stay for a whole round */
 };
 
-/* Takes no lock, and writes nothing unless the store's traffic is a loop. */
-static inline void loops_note_hit(struct segment *segment, uint64_t hash) {
-    if (UNLIKELY(LOAD_RELAXED(&segment->store->shadow.looping)))
+enum { LOOP_TIME_LEAST = 4000 }; /* milliseconds; access times cannot order a quicker loop */
+
+/* `unused_for` is the time since the entry's previous access; a key that is read more often than a
+ * loop comes round is no part of one. Takes no lock, and writes nothing unless there is a loop. */
+static inline void loops_note_hit(struct segment *segment, uint64_t hash, int64_t unused_for) {
+    if (UNLIKELY(LOAD_RELAXED(&segment->store->shadow.looping)) && unused_for >= LOOP_TIME_LEAST)
         STORE_RELAXED(&segment->policy.last_hit, hash);
 }
 

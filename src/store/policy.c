@@ -19,6 +19,7 @@ enum {
 struct budget {
     unsigned chances[QUEUES];
     enum eviction_effort effort;
+    struct eviction_search *search; /* needed for EFFORT_THOROUGH */
 };
 
 /* An item that may be moved or evicted. */
@@ -69,8 +70,9 @@ static bool window_overflows(const struct segment *segment) {
            exceeds(segment, QUEUE_WINDOW, window_share(segment));
 }
 
-/* Whether the window is on its way to the whole store. Items in use then move there from the other
- * queues. Left in those as they shrink to nothing, even the most popular would be evicted. */
+/* Whether the window's share is above 75% and the window has not yet grown to it. Items in use then
+ * move to the window, because the other queues are shrinking and would evict even the most popular.
+ */
 static bool window_takes_over(const struct segment *segment) {
     double share = window_share(segment);
     return share > WINDOW_NEAR_LRU && !exceeds(segment, QUEUE_WINDOW, share - WINDOW_SLACK);
@@ -151,8 +153,11 @@ static bool pick_evictable(struct segment *segment, enum queue_name name, enum q
                            struct budget *budget, struct pick *pick) {
     uint64_t count = segment->blocks.queues[name].count;
     uint64_t skips = min_u64(count, SKIPS);
-    if (UNLIKELY(budget->effort == EFFORT_THOROUGH))
-        skips = holds_evictable(segment, name) ? count : 0;
+    if (UNLIKELY(budget->effort == EFFORT_THOROUGH)) {
+        bool *all_young = &budget->search->all_young[name];
+        *all_young = *all_young || !holds_evictable(segment, name);
+        skips = *all_young ? 0 : count;
+    }
     for (; pick_unused(segment, name, reward, budget, pick); skips--) {
         if (LIKELY(!is_young(segment, pick->item)) || budget->effort == EFFORT_EVEN_YOUNG)
             return true;
@@ -227,8 +232,9 @@ static bool admits(const struct segment *segment, const struct pick *candidate,
            theirs * theirs * weight_of_item(segment, candidate);
 }
 
-/* A large value that nobody has read must beat victims of about a quarter of its weight in all, and
- * not just one small one. Chance stands in for counting them. */
+/* A large value that nobody has read must not get in by beating one small victim. It is admitted
+ * with a chance of 4 times the victim's weight over its own, so on average it must beat victims
+ * worth a quarter of its weight. */
 static bool has_won_enough(const struct segment *segment, const struct pick *candidate,
                            const struct pick *victim) {
     return !awaits_first_read(candidate->item) ||
@@ -324,11 +330,12 @@ static void drain_protected(struct segment *segment, struct budget *budget) {
 
 static struct budget budget_for(const struct segment *segment) {
     unsigned each = segment->store->policy == POLICY_LRU ? LRU_SECOND_CHANCES : SECOND_CHANCES;
-    return (struct budget){{each, each, each}, EFFORT_QUICK};
+    return (struct budget){{each, each, each}, EFFORT_QUICK, NULL};
 }
 
-/* A large value would take its room from this segment's other queues, without a duel, while other
- * segments have items that are due to leave their windows. */
+/* Whether the item just written is large, and the window is over its share. The segment then
+ * overdraws, so that the room comes from other segments' windows, and not from its own other queues
+ * without a duel. */
 static bool leaves_room_to_others(const struct segment *segment) {
     return segment->fresh && item_footprint(segment_item(segment, segment->fresh)) >= BLOCK_SIZE &&
            window_overflows(segment);
@@ -369,10 +376,12 @@ void policy_balance(struct segment *segment) {
             return;
 }
 
-bool policy_evict(struct segment *segment, enum entry_change cause, enum eviction_effort effort) {
+bool policy_evict(struct segment *segment, enum entry_change cause,
+                  struct eviction_search *search) {
     if (segment->store->policy == POLICY_NONE)
         return false;
-    struct budget budget = {.effort = effort};
+    enum eviction_effort effort = search->effort;
+    struct budget budget = {.effort = effort, .search = search};
     if (effort > EFFORT_QUICK)
         return evict_victim(segment, &budget, cause);
     if (!epoch_backlogged())

@@ -39,5 +39,10 @@ enum eviction_effort {
     EFFORT_THOROUGH,   /* looks through the whole segment */
     EFFORT_EVEN_YOUNG, /* takes any item */
 };
+/* Lasts for one hold of a segment's lock. All but `effort` starts zeroed. */
+struct eviction_search {
+    enum eviction_effort effort;
+    bool all_young[QUEUES]; /* so that a queue is not searched in vain for each victim */
+};
 /* Returns false if it found nothing to evict. It spares the item last written. */
-bool policy_evict(struct segment *segment, enum entry_change cause, enum eviction_effort effort);
+bool policy_evict(struct segment *segment, enum entry_change cause, struct eviction_search *search);

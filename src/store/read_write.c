@@ -59,14 +59,14 @@ static uint32_t usage_after_read(uint32_t usage, int64_t now) {
     return usage_at(now) | (usage & USAGE_PUSHED) | USAGE_REFERENCED | USAGE_FETCHED;
 }
 
-/* For a miss while segments were being split or merged. */
+/* Probes afresh, and again after each miss during which segments were split or merged. */
 __attribute__((noinline)) static struct item *find_again(struct probe probe) {
     _Atomic uint32_t *slot;
-    struct item *item = NULL;
-    while (!item && is_outdated(&probe)) {
+    struct item *item;
+    do {
         probe = probe_hash(probe.segment->store, probe.key, probe.hash);
         item = segment_find(&probe, &slot);
-    }
+    } while (!item && is_outdated(&probe));
     return item;
 }
 
@@ -84,7 +84,17 @@ __attribute__((noinline)) static void record_read(const struct probe *probe, str
         after |= USAGE_UNSAMPLED;
     if (after != before)
         STORE_RELAXED(&item->usage, after);
-    loops_note_hit(probe->segment, probe->hash);
+}
+
+/* For an entry with an idle limit, whose item may have been moved during the read; see item.h. */
+__attribute__((noinline)) static void secure_access(struct probe probe, struct item *item,
+                                                    int64_t now) {
+    while (item) {
+        item_record_access(item, usage_at(now));
+        if (!item_dead(item))
+            return;
+        item = find_again(probe);
+    }
 }
 
 FLATTEN enum lookup store_read(const struct probe *probe, int64_t now, bool use,
@@ -102,14 +112,16 @@ FLATTEN enum lookup store_read(const struct probe *probe, int64_t now, bool use,
     if (lookup != LOOKUP_FOUND || !use)
         return lookup;
     /* A hot item's line is written rarely, so every core keeps its copy. A race with another
-     * reader or with the policy loses a hint at worst. */
+     * reader or with the policy may lose a mark, which is only a hint. */
     uint32_t usage = LOAD_RELAXED(&item->usage);
-    if (~usage & (USAGE_REFERENCED | USAGE_FETCHED | USAGE_UNSAMPLED)) {
+    int64_t unused_for = now - entry->accessed;
+    if (~usage & (USAGE_REFERENCED | USAGE_FETCHED | USAGE_UNSAMPLED))
         record_read(probe, item, entry->size, max_i64(now, entry->accessed));
-    } else if (now - entry->accessed >= (entry->idle ? USAGE_TICK : ACCESS_PRECISION)) {
+    else if (unused_for >= ACCESS_PRECISION)
         STORE_RELAXED(&item->usage, usage_at(now) | (usage & USAGE_FLAGS));
-        loops_note_hit(probe->segment, probe->hash);
-    }
+    if (UNLIKELY(entry->idle) && unused_for >= USAGE_TICK)
+        secure_access(*probe, item, now);
+    loops_note_hit(probe->segment, probe->hash, unused_for);
     return LOOKUP_FOUND;
 }
 
@@ -198,9 +210,12 @@ static uint32_t replace(struct transaction *transaction, struct entry *entry, en
                                         usage_for(transaction, entry, kind));
     if (!reference)
         return NO_ITEM;
+    struct item *old_item = segment_item(segment, old);
     STORE_RELEASE(transaction->slot, reference);
     segment_discard(segment, old, &transaction->old,
                     kind == PUT_AMEND || kind == PUT_ACCESS ? REMOVED_QUIETLY : REMOVED_REPLACED);
+    if (UNLIKELY(kind == PUT_AMEND) && entry->idle)
+        item_carry_access(old_item, segment_item(segment, reference));
     return reference;
 }
 

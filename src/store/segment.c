@@ -191,7 +191,7 @@ void segment_remove(struct segment *segment, uint32_t reference, uint64_t hash,
 FLATTEN bool segment_move(struct segment *segment, uint32_t reference, uint64_t hash,
                           enum queue_name to) {
     struct blocks *blocks = &segment->blocks;
-    const struct item *item = segment_item(segment, reference);
+    struct item *item = segment_item(segment, reference);
     size_t size = item_size(item);
     size_t footprint = item_footprint(item);
     uint32_t copy = blocks_append(blocks, to, size, footprint);
@@ -201,6 +201,8 @@ FLATTEN bool segment_move(struct segment *segment, uint32_t reference, uint64_t 
     STORE_RELEASE(index_slot_of(LOAD_RELAXED(&segment->index), hash, reference), copy);
     expiry_schedule_copy(segment, copy, reference);
     blocks_kill(blocks, reference, size, footprint);
+    if (item_has_idle_limit(item))
+        item_carry_access(item, segment_item(segment, copy));
     if (segment->fresh == reference)
         segment->fresh = copy;
     return true;

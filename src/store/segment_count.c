@@ -109,6 +109,19 @@ static bool forget(const struct strays *strays, uint32_t reference, uint64_t has
     return true;
 }
 
+/* For an item whose copy readers now find. They may have read the original since it was copied. */
+static bool hand_over(const struct strays *strays, uint32_t reference, uint64_t hash) {
+    struct item *item = segment_item(strays->segment, reference);
+    forget(strays, reference, hash);
+    if (item_has_idle_limit(item)) {
+        struct segment *home = segment_for(strays->segment->store, strays->layout, hash);
+        struct probe probe = {item_key(item), hash, home, strays->layout};
+        _Atomic uint32_t *slot;
+        item_carry_access(item, segment_find(&probe, &slot));
+    }
+    return true;
+}
+
 /* Changes the number of segments to `count`, which takes about `moving` items from one segment to
  * the other. Without memory for the copies it returns false, and nothing has changed. */
 static bool move_items(struct segment *from, struct segment *to, uint32_t count, uint64_t moving) {
@@ -124,7 +137,7 @@ static bool move_items(struct segment *from, struct segment *to, uint32_t count,
     }
     store->merges += count < (uint32_t)before;
     store->layout = after;
-    visit_strays(&(struct strays){from, after, from, forget});
+    visit_strays(&(struct strays){from, after, from, hand_over});
     return true;
 }
 
@@ -156,7 +169,8 @@ static bool merge(struct segment *lower, struct segment *upper) {
 
 static void stock_for_split(struct segment *segment) {
     pthread_mutex_lock(&segment->lock);
-    uint64_t moving = segment->blocks.live / 2;
+    /* Flushed items count as live, but do not move. */
+    uint64_t moving = segment->blocks.queues[QUEUE_FLUSHED].count ? 0 : segment->blocks.live / 2;
     pthread_mutex_unlock(&segment->lock);
     pool_stock(segment->store->pool, moving / BLOCK_SIZE);
 }
@@ -201,7 +215,8 @@ static uint64_t estimate_entries(const struct store *store) {
     return entries;
 }
 
-/* Larger segments can wait: their number costs little, and a merge would hold up their writers. */
+/* Only small segments are merged. A merge holds up their writers, and too many large segments cost
+ * little. */
 static bool are_quick_to_merge(const struct store *store, uint64_t count) {
     return store_leased(store) <= count * SEGMENT_BYTES &&
            estimate_entries(store) <= count * SEGMENT_ENTRIES_MERGED;

@@ -167,6 +167,7 @@ static bool collect_debt(const struct settlement *settlement, struct segment *se
                          enum eviction_effort effort) {
     struct store *store = segment->store;
     enum entry_change cause = settlement->cause;
+    struct eviction_search search = {.effort = effort};
     segment_lock(segment, settlement->now);
     /* The writer's client has not had its reply yet, so its item is spared to the end. */
     if (effort >= EFFORT_THOROUGH && segment != settlement->writer)
@@ -180,10 +181,10 @@ static bool collect_debt(const struct settlement *settlement, struct segment *se
     bool gave = bytes_left == bytes && entries_left == entries;
     gave |= bytes_left < bytes && (int64_t)space_charge(segment) < bytes;
     while (entries_left < entries && (int64_t)segment_count(segment) > entries_left &&
-           policy_evict(segment, cause, effort))
+           policy_evict(segment, cause, &search))
         gave = true;
     while (bytes_left < bytes && (int64_t)space_charge(segment) > bytes_left &&
-           (free_without_evicting(segment) || policy_evict(segment, cause, effort)))
+           (free_without_evicting(segment) || policy_evict(segment, cause, &search)))
         gave = true;
     /* Passing over young items may have added to the waste at the ends of blocks. */
     if (store->policy == POLICY_NONE)

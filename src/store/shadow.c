@@ -1,11 +1,13 @@
 #include "store/shadow.h"
 
+#include <math.h>
+
 #include "store/segment.h"
 
 /* Shares of the store. */
 #define WINDOW_LEAST 0.03F
 #define FLOOR_LEAST (-0.125F) /* so that a few chance losses to LRU leave the window alone */
-/* Of the store's bytes. The store's entries take only 97%, so the shadow is a little larger. A
+/* The shadow stands for an LRU cache of 102% of the store's limit, though entries fill only 97%. A
  * sample is a few percent off, and a shadow that came out too small would hide a loss to LRU. */
 #define SHADOW_SHARE 1.02F
 
@@ -27,7 +29,7 @@ enum {
 
 /* What a slot holds. An empty one is all zeros. */
 struct sample {
-    float units;
+    float units; /* negated once the key has been deleted or has expired */
     uint32_t period : 16;
     uint32_t print : 15;
     uint32_t left : 1; /* it has been evicted, or has overstayed the window */
@@ -59,7 +61,7 @@ static uint32_t print_of(uint64_t hash) {
 }
 
 static bool is_of(struct sample sample, uint64_t hash) {
-    return sample.print == print_of(hash) && shadow_chooses(hash, sample.units);
+    return sample.print == print_of(hash) && shadow_chooses(hash, fabsf(sample.units));
 }
 
 /* Rules out most keys without knowing their size, unless there are large values. */
@@ -147,7 +149,7 @@ static struct sample use(struct shadow *shadow, uint64_t hash, float units, bool
     struct sample old;
     _Atomic uint64_t *slot = find(shadow, hash, &old);
     /* A hot key writes nothing for the rest of the period. */
-    if (slot && !age_of(shadow, old) && old.left == left)
+    if (slot && old.units > 0 && !age_of(shadow, old) && old.left == left)
         return old;
     if (!slot || !lru_holds(shadow, old))
         old = (struct sample){0};
@@ -162,7 +164,7 @@ static struct sample use(struct shadow *shadow, uint64_t hash, float units, bool
     return old;
 }
 
-/* `weight` is how many of the last MEAN_OVER the value counts for. */
+/* A moving average over MEAN_OVER samples, in which this value counts as `weight` samples. */
 static float add_to_mean(_Atomic float *mean, float value, float weight) {
     float before = LOAD_RELAXED(mean);
     float after = before > 0 ? before + (value - before) * weight / MEAN_OVER : value;
@@ -190,8 +192,9 @@ static void move_floor(struct shadow *shadow, float units) {
     move_window(shadow, rests ? units : 0);
 }
 
-/* Hits decide the direction: a small key is rarely sampled, and so stands for many reads. Bytes
- * decide the pace, or a few large values would take ages to win room from many small ones. */
+/* Scales a step by the reads that this key stands for, relative to the recent mean: a small key is
+ * rarely sampled, and so stands for many. The step also grows with the mean size, or a few large
+ * values would take ages to win room from many small ones. */
 static float step_for(struct shadow *shadow, float units, float step, float least) {
     float reads = at_least_one(1 / units);
     float weight = clamp(units, 1, MEAN_OVER / 2.0F);
@@ -207,6 +210,8 @@ void shadow_follow_limits(struct store *store) {
     STORE_RELAXED(&shadow->units_per_byte, units / bytes);
     STORE_RELAXED(&shadow->units_per_entry, units / (float)LOAD_RELAXED(&store->entries.limit));
     move_window(shadow, 0);
+    if (store->policy != POLICY_TINYLFU)
+        STORE_RELAXED(&shadow->looping, false);
 }
 
 static void look_for_loop(struct shadow *shadow, bool lru_hits) {
@@ -230,10 +235,16 @@ void shadow_note_hit(struct shadow *shadow, uint64_t hash, uint32_t size) {
         move_window(shadow, step_for(shadow, units, OVERSTAY_STEP, 0));
 }
 
+static bool was_forgotten(struct shadow *shadow, uint64_t hash) {
+    struct sample sample;
+    return find(shadow, hash, &sample) && sample.units < 0;
+}
+
 void shadow_note_write(struct shadow *shadow, uint64_t hash, uint32_t size, unsigned uses) {
     float units = shadow_units(shadow, size);
+    bool popular = uses >= POPULAR_USES && !was_forgotten(shadow, hash);
     bool lru_missed = use(shadow, hash, units, false).units <= 0;
-    if (lru_missed && uses >= POPULAR_USES && LOAD_RELAXED(&shadow->window_floor) > 0)
+    if (lru_missed && popular && LOAD_RELAXED(&shadow->window_floor) > 0)
         move_floor(shadow,
                    -POPULAR_MISS_WEIGHT * step_for(shadow, units, FLOOR_STEP, FLOOR_STEP_LEAST));
 }
@@ -292,6 +303,8 @@ void shadow_note_miss(struct shadow *shadow, uint64_t hash) {
 void shadow_forget(struct shadow *shadow, uint64_t hash) {
     struct sample sample;
     _Atomic uint64_t *slot = find(shadow, hash, &sample);
-    if (slot)
-        replace(shadow, slot, (struct sample){0});
+    if (!slot || sample.units < 0)
+        return;
+    sample.units = -sample.units;
+    replace(shadow, slot, sample);
 }

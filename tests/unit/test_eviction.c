@@ -184,6 +184,31 @@ START_TEST(misses_of_deleted_or_expired_keys_do_not_grow_the_window) {
 }
 END_TEST
 
+START_TEST(popular_keys_that_are_invalidated_and_set_again_do_not_shrink_the_window) {
+    configure("[server]\nmax_items = 1000\nmin_age = 0\n");
+    for (unsigned number = 0; number < 10000; number++) {
+        delete_key("changing", number % 10);
+        demand_key("changing", number % 10, 10);
+        demand_key("k", number + 380, 10);
+        demand_key("k", number, 10);
+    }
+    ck_assert_uint_ge(usage().window_items, 850);
+}
+END_TEST
+
+START_TEST(a_hot_key_does_not_make_way_for_the_keys_of_a_loop) {
+    configure("[server]\nmax_items = 20000\nsegments = 1\n");
+    unsigned hot_misses = 0;
+    for (unsigned i = 0; i < 12 * 30000; i++) {
+        now += 40;
+        demand_key("loop", i % 30000, 10);
+        if (i % 30 == 0)
+            hot_misses += !demand_key("hot", (unsigned)_i, 10);
+    }
+    ck_assert_uint_eq(hot_misses, 1);
+}
+END_TEST
+
 START_TEST(large_writes_that_nobody_reads_leave_popular_keys_alone) {
     configure("[server]\nmemory = 16m\nsegments = 4\n");
     for (unsigned i = 0; i < 4 * 10000; i++)
@@ -320,6 +345,8 @@ void suite_fill(TCase *tests) {
     tcase_add_test(tests, large_values_that_nobody_reads_do_not_get_in_by_beating_one_small_entry);
     tcase_add_test(tests, the_window_shrinks_again_when_a_loop_follows_recent_keys);
     tcase_add_loop_test(tests, misses_of_deleted_or_expired_keys_do_not_grow_the_window, 0, 2);
+    tcase_add_test(tests, popular_keys_that_are_invalidated_and_set_again_do_not_shrink_the_window);
+    tcase_add_loop_test(tests, a_hot_key_does_not_make_way_for_the_keys_of_a_loop, 0, 2);
     tcase_add_test(tests, large_writes_that_nobody_reads_leave_popular_keys_alone);
     tcase_add_test(tests, lru_evicts_what_was_used_longest_ago);
     tcase_add_test(tests, policy_none_refuses_new_keys_when_full_and_still_takes_overwrites);

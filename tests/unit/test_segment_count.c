@@ -118,22 +118,52 @@ static void *read_all(UNUSED void *argument) {
     return NULL;
 }
 
+static void split_or_merge(uint64_t mebibytes) {
+    store_plan_for(shared_store(), mebibytes * MIB);
+    for (bool more = true; more; epoch_throttle()) {
+        epoch_enter();
+        more = store_adjust_segments(shared_store(), now);
+        epoch_leave();
+    }
+}
+
 START_TEST(a_reader_never_misses_a_key_that_is_changing_segment) {
     configure("[server]\nmemory = 8m\n");
     write_keys("k", RACED_KEYS, 10);
     reading = true;
     pthread_t reader;
     ck_assert_int_eq(pthread_create(&reader, NULL, read_all, NULL), 0);
-    for (unsigned changes = 0; changes < 20 || rounds_read < 20; changes++) {
-        store_plan_for(shared_store(), changes % 2 ? 8 * MIB : 128 * MIB);
-        for (bool more = true; more; epoch_throttle()) {
-            epoch_enter();
-            more = store_adjust_segments(shared_store(), now);
-            epoch_leave();
-        }
-    }
+    for (unsigned changes = 0; changes < 20 || rounds_read < 20; changes++)
+        split_or_merge(changes % 2 ? 8 : 128);
     reading = false;
     pthread_join(reader, NULL);
+    ck_assert_uint_eq(misses, 0);
+}
+END_TEST
+
+enum { IDLE_KEYS = 20000 };
+
+static void *use_each_once(UNUSED void *argument) {
+    for (unsigned number = 0; number < IDLE_KEYS; number++)
+        misses += !read_key("k", number);
+    reading = false;
+    return NULL;
+}
+
+START_TEST(a_read_of_a_key_that_is_changing_segment_still_puts_off_its_expiry) {
+    configure("[server]\nmemory = 8m\n[cache default]\nexpire_after_access = 60s\n");
+    write_keys("k", IDLE_KEYS, 10);
+    for (unsigned round = 0; round < 10; round++) {
+        now += 40000;
+        reading = true;
+        pthread_t reader;
+        ck_assert_int_eq(pthread_create(&reader, NULL, use_each_once, NULL), 0);
+        while (reading) {
+            split_or_merge(32);
+            split_or_merge(4);
+        }
+        pthread_join(reader, NULL);
+    }
     ck_assert_uint_eq(misses, 0);
 }
 END_TEST
@@ -147,4 +177,5 @@ void suite_fill(TCase *tests) {
         tests, a_key_probed_before_a_split_or_merge_is_found_and_written_where_it_is, 0, 2);
     tcase_add_test(tests, a_scan_misses_nothing_when_segments_merge_under_it);
     tcase_add_test(tests, a_reader_never_misses_a_key_that_is_changing_segment);
+    tcase_add_test(tests, a_read_of_a_key_that_is_changing_segment_still_puts_off_its_expiry);
 }
