@@ -47,10 +47,14 @@ else
 MODE ?= -flto=auto -U_FORTIFY_SOURCE -D_FORTIFY_SOURCE=2
 endif
 
+# GCC clears a struct with `rep stos`, which takes longer to start than a few vector stores take.
+VECTOR_CLEARING := -mmemset-strategy=vector_loop:512:noalign,libcall:-1:noalign
+TUNING := $(shell $(CC) $(VECTOR_CLEARING) -E - </dev/null >/dev/null 2>&1 && echo $(VECTOR_CLEARING))
+
 PACKAGE_CFLAGS := $(patsubst -I%,-isystem %,$(shell $(PKG_CONFIG) --silence-errors --cflags $(PACKAGES)))
 PREPROCESS = -std=gnu11 -Isrc -I$(BUILD) $(DEFINES) $(PACKAGE_CFLAGS) $(CPPFLAGS)
-COMPILE = $(CC) $(PREPROCESS) $(WARNINGS) $(HARDENING) $(MODE) $(CFLAGS) -pthread -MMD -MP
-LINK = $(CC) $(MODE) $(CFLAGS) -pthread -pie -Wl,-z,relro,-z,now,-z,noexecstack $(LDFLAGS)
+COMPILE = $(CC) $(PREPROCESS) $(WARNINGS) $(HARDENING) $(TUNING) $(MODE) $(CFLAGS) -pthread -MMD -MP
+LINK = $(CC) $(TUNING) $(MODE) $(CFLAGS) -pthread -pie -Wl,-z,relro,-z,now,-z,noexecstack $(LDFLAGS)
 # OpenSSL, libcurl and libpq are loaded when a setting needs them.
 LIBS := $(shell $(PKG_CONFIG) --silence-errors --libs $(filter-out openssl libcurl libpq,$(PACKAGES))) -ldl -lm
 

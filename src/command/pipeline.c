@@ -4,6 +4,7 @@
 #include "command/control.h"
 #include "command/delete_tag.h"
 #include "command/flash_write.h"
+#include "command/prefetch.h"
 #include "command/read.h"
 #include "command/waiting_reads.h"
 #include "command/weak_keys.h"
@@ -56,10 +57,6 @@ void pipeline_close(struct session *session, const char *reason) {
     output_clear(&session->output);
 }
 
-static bool names_key(const struct request *request) {
-    return request->operation <= OP_INSPECT;
-}
-
 static void locate(const struct session *session, struct step *step) {
     step->cache = catalog_route(session->engine->catalog, step->request.key);
     store_aim(&step->probe, step->cache->store, step->request.key);
@@ -70,7 +67,7 @@ bool pipeline_peek(struct session *session, struct text input, struct probe *pro
     struct parser parser = session->parser;
     if (session->receiving ||
         !protocol_parse(&parser, input, &step->request, session->executor->keys[0]) ||
-        !names_key(&step->request))
+        !request_names_key(&step->request))
         return false;
     locate(session, step);
     *probe = step->probe;
@@ -138,7 +135,7 @@ static bool execute(struct session *session, struct step *step) {
         return read_execute(session, step);
     if (request->operation == OP_INSPECT)
         read_inspect(session, step);
-    else if (names_key(request))
+    else if (request_names_key(request))
         return execute_write(session, step);
     else
         control_execute(session, request);
@@ -224,21 +221,14 @@ static size_t parse_batch(struct session *session, struct text input, size_t mos
             break;
         count++;
         step->taken = taken += size;
+        bool has_key = request_names_key(&step->request);
+        if (has_key)
+            locate(session, step);
         step->parser_after = *parser;
-        if (!names_key(&step->request))
-            break;
-        locate(session, step);
-        if (step->request.options & WITH_BODY_TO_COME)
+        if (!has_key || step->request.options & WITH_BODY_TO_COME)
             break;
     }
     return count;
-}
-
-static void prefetch_item(const struct step *step) {
-    if (step->request.operation == OP_GET)
-        store_prefetch(&step->probe);
-    else if (names_key(&step->request))
-        store_prefetch_for_write(&step->probe);
 }
 
 static size_t run_batch(struct session *session, struct text input, size_t *allowance) {
@@ -250,10 +240,10 @@ static size_t run_batch(struct session *session, struct text input, size_t *allo
     size_t count = parse_batch(session, input, most, &parser);
     if (!count)
         session->parser = parser;
-    for (size_t i = 0; count > 1 && i < count; i++)
-        prefetch_item(&steps[i]);
+    size_t prefetched = prefetch_batch(steps, count);
     size_t done = 0;
     while (done < count) {
+        prefetch_ahead(steps, prefetched, done);
         struct parser before = session->parser;
         session->parser = steps[done].parser_after;
         if (UNLIKELY(session->parser.skip || session->skip_placeholder))

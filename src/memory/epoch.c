@@ -75,6 +75,10 @@ void epoch_leave(void) {
     STORE_RELEASE(&self->entered_at, 0);
 }
 
+uint64_t epoch_entered(void) {
+    return LOAD_RELAXED(&self->entered_at);
+}
+
 uint64_t epoch_retire(struct retired *retired, size_t bytes, void (*dispose)(struct retired *)) {
     if (UNLIKELY(!self))
         join();

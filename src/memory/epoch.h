@@ -21,6 +21,10 @@ struct retired {
 void epoch_enter(void);
 void epoch_leave(void);
 
+/* The epoch that this thread is in. While that stays the same, all that it has seen is still there.
+ */
+uint64_t epoch_entered(void);
+
 /* Returns the stamp that epoch_passed takes. `dispose` runs later, on the same thread. */
 uint64_t epoch_retire(struct retired *retired, size_t bytes, void (*dispose)(struct retired *));
 bool epoch_passed(uint64_t stamp);

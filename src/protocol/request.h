@@ -86,6 +86,10 @@ struct request {
     enum status refusal;
 };
 
+static inline bool request_names_key(const struct request *request) {
+    return request->operation <= OP_INSPECT;
+}
+
 #define REQUEST_TAGS_FLAG "Ltags="
 /* Adds the tags that a store WITH_TAGS has among its words. False if that makes too many. */
 bool request_add_tags(const struct request *request, struct tag_set *set);

@@ -62,7 +62,13 @@ static void prefetch_group(struct group_member *members, size_t count) {
         member->probed = pipeline_peek(&member->connection->session, member->input, &member->probe);
     for (struct group_member *member = members; member < members + count; member++)
         if (member->probed)
-            store_prefetch(&member->probe);
+            store_prefetch_bucket(&member->probe);
+    for (struct group_member *member = members; member < members + count; member++) {
+        if (member->probed) {
+            store_find_hint(&member->probe);
+            store_prefetch_for_read(&member->probe);
+        }
+    }
 }
 
 static void serve_group(struct worker *worker, size_t count) {

@@ -5,9 +5,10 @@
 /* How stale an item's access time may be, unless it decides the item's expiry. */
 enum { ACCESS_PRECISION = 1000, PREFETCH_LINES = 3 };
 
-static struct probe probe_hash(const struct store *store, struct text key, uint64_t hash) {
-    uint64_t layout = LOAD_ACQUIRE(&store->layout);
-    return (struct probe){key, hash, segment_for(store, layout, hash), layout};
+static void locate(struct probe *probe, const struct store *store) {
+    probe->layout = LOAD_ACQUIRE(&store->layout);
+    probe->segment = segment_for(store, probe->layout, probe->hash);
+    probe->hint.epoch = 0;
 }
 
 static bool is_outdated(const struct probe *probe) {
@@ -15,34 +16,64 @@ static bool is_outdated(const struct probe *probe) {
 }
 
 FLATTEN void store_aim(struct probe *probe, struct store *store, struct text key) {
-    *probe = probe_hash(store, key, hash_key(store->secret, key.data, key.length));
+    probe->key = key;
+    probe->hash = hash_key(store->secret, key.data, key.length);
+    locate(probe, store);
+    prefetch(&probe->segment->index);
+}
+
+void store_prefetch_bucket(const struct probe *probe) {
     index_prefetch(LOAD_ACQUIRE(&probe->segment->index), probe->hash);
 }
 
-static uint32_t likely_reference(const struct probe *probe) {
-    struct index_search search = index_search(LOAD_ACQUIRE(&probe->segment->index), probe->hash);
+FLATTEN void store_find_hint(struct probe *probe) {
+    struct index *index = LOAD_ACQUIRE(&probe->segment->index);
+    struct index_search search = index_search(index, probe->hash);
     _Atomic uint32_t *slot = index_next(&search);
-    return slot ? LOAD_ACQUIRE(slot) : NO_ITEM;
+    uint32_t reference = slot ? LOAD_ACQUIRE(slot) : NO_ITEM;
+    if (reference)
+        probe->hint = (struct hint){epoch_entered(), index, slot,
+                                    segment_item(probe->segment, reference), reference};
 }
 
-FLATTEN void store_prefetch(const struct probe *probe) {
-    uint32_t reference = likely_reference(probe);
-    if (!reference)
+void store_prefetch_item(const struct probe *probe) {
+    if (probe->hint.epoch)
+        prefetch(probe->hint.item);
+}
+
+void store_prefetch_for_read(const struct probe *probe) {
+    if (!probe->hint.epoch)
         return;
-    const char *item = (const char *)segment_item(probe->segment, reference);
+#pragma GCC unroll 4
     for (size_t line = 0; line < PREFETCH_LINES; line++)
-        prefetch(item + line * CACHE_LINE);
+        prefetch((const char *)probe->hint.item + line * CACHE_LINE);
 }
 
-FLATTEN void store_prefetch_for_write(const struct probe *probe) {
-    uint32_t reference = likely_reference(probe);
-    if (!reference)
+void store_prefetch_for_write(const struct probe *probe) {
+    prefetch_for_write(&probe->segment->lock);
+    prefetch_for_write(&probe->segment->blocks.table);
+    if (!probe->hint.epoch)
         return;
-    const char *item = (const char *)segment_item(probe->segment, reference);
-    prefetch_for_write(item);
-    prefetch(item + sizeof(struct item) + probe->key.length - 1);
-    prefetch_for_write(
-        &LOAD_ACQUIRE(&probe->segment->blocks.directory)->table[blocks_number(reference)].live);
+    const struct directory *directory = LOAD_ACQUIRE(&probe->segment->blocks.directory);
+    prefetch_for_write(probe->hint.item);
+    prefetch(probe->hint.item->bytes + probe->key.length - 1);
+    prefetch_for_write(&directory->table[blocks_number(probe->hint.reference)].live);
+}
+
+static bool hint_holds(const struct probe *probe) {
+    const struct hint *hint = &probe->hint;
+    return hint->epoch && hint->epoch == epoch_entered() &&
+           hint->index == LOAD_ACQUIRE(&probe->segment->index) &&
+           hint->reference == LOAD_ACQUIRE(hint->slot) &&
+           text_equal(item_key(hint->item), probe->key);
+}
+
+__attribute__((always_inline)) static inline struct item *find(const struct probe *probe,
+                                                               _Atomic uint32_t **slot) {
+    if (!hint_holds(probe))
+        return segment_find(probe, slot);
+    *slot = probe->hint.slot;
+    return probe->hint.item;
 }
 
 __attribute__((always_inline)) static inline enum lookup
@@ -64,7 +95,7 @@ __attribute__((noinline)) static struct item *find_again(struct probe probe) {
     _Atomic uint32_t *slot;
     struct item *item;
     do {
-        probe = probe_hash(probe.segment->store, probe.key, probe.hash);
+        locate(&probe, probe.segment->store);
         item = segment_find(&probe, &slot);
     } while (!item && is_outdated(&probe));
     return item;
@@ -100,7 +131,7 @@ __attribute__((noinline)) static void secure_access(struct probe probe, struct i
 FLATTEN enum lookup store_read(const struct probe *probe, int64_t now, bool use,
                                struct entry *entry) {
     _Atomic uint32_t *slot;
-    struct item *item = segment_find(probe, &slot);
+    struct item *item = find(probe, &slot);
 #ifndef __x86_64__
     /* The layout must be read after the tags that showed a miss. x86-64 keeps loads in order. */
     if (!item)
@@ -141,23 +172,26 @@ void store_note_miss(const struct probe *probe) {
 }
 
 void store_begin(struct transaction *transaction, const struct probe *probe, int64_t now) {
-    struct probe current = *probe;
-    segment_lock(current.segment, now);
-    if (UNLIKELY(is_outdated(probe))) {
-        pthread_mutex_unlock(&current.segment->lock);
-        current.segment = segment_lock_for(current.segment->store, probe->hash, now);
+    struct segment *segment = probe->segment;
+    struct item *item;
+    segment_lock(segment, now);
+    if (LIKELY(!is_outdated(probe))) {
+        item = find(probe, &transaction->slot);
+    } else {
+        pthread_mutex_unlock(&segment->lock);
+        segment = segment_lock_for(segment->store, probe->hash, now);
+        struct probe current = {.key = probe->key, .hash = probe->hash, .segment = segment};
+        item = segment_find(&current, &transaction->slot);
     }
     transaction->probe = probe;
-    transaction->segment = current.segment;
-    transaction->lookup = decode(current.segment->store, segment_find(&current, &transaction->slot),
-                                 now, &transaction->old);
+    transaction->segment = segment;
+    transaction->lookup = decode(segment->store, item, now, &transaction->old);
     if (UNLIKELY(transaction->slot && transaction->lookup == LOOKUP_MISSING)) {
-        segment_remove(current.segment, LOAD_RELAXED(transaction->slot), probe->hash,
-                       REMOVED_EXPLICIT);
+        segment_remove(segment, LOAD_RELAXED(transaction->slot), probe->hash, REMOVED_EXPLICIT);
         transaction->slot = NULL;
     }
     if (!transaction->slot)
-        sketch_prefetch(&current.segment->policy.sketch, probe->hash);
+        sketch_prefetch(&segment->policy.sketch, probe->hash);
 }
 
 static uint32_t usage_for(const struct transaction *transaction, const struct entry *entry,

@@ -115,7 +115,7 @@ static bool hand_over(const struct strays *strays, uint32_t reference, uint64_t 
     forget(strays, reference, hash);
     if (item_has_idle_limit(item)) {
         struct segment *home = segment_for(strays->segment->store, strays->layout, hash);
-        struct probe probe = {item_key(item), hash, home, strays->layout};
+        struct probe probe = {.key = item_key(item), .hash = hash, .segment = home};
         _Atomic uint32_t *slot;
         item_carry_access(item, segment_find(&probe, &slot));
     }

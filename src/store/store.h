@@ -20,6 +20,8 @@ struct store_settings {
     uint64_t initial_items; /* that the index has room for at the start */
 };
 
+struct index;
+struct item;
 struct pool;
 struct segment;
 struct store;
@@ -43,15 +45,26 @@ void store_destroy(struct store *store);
 /* The same, but this other observer is told of each entry. */
 void store_destroy_telling(struct store *store, struct store_observer observer);
 
+/* Where prefetching found an item that is probably the key's. If the index still says so, a read or
+ * write goes straight there, and spares itself a chain of five loads that each wait for the last.
+ */
+struct hint {
+    uint64_t epoch; /* in which the rest was found; 0 if there is no hint */
+    const struct index *index;
+    _Atomic uint32_t *slot;
+    struct item *item;
+    uint32_t reference;
+};
+
 /* A key, with where it belonged when it was probed. The store notices if that has changed. */
 struct probe {
     struct text key;
     uint64_t hash;
     struct segment *segment;
     uint64_t layout;
+    struct hint hint;
 };
 
-/* Also starts fetching the key's bucket into the processor's cache. */
 void store_aim(struct probe *probe, struct store *store, struct text key);
 /* The same, where one more copy does not matter. */
 static inline struct probe store_probe(struct store *store, struct text key) {
@@ -59,9 +72,16 @@ static inline struct probe store_probe(struct store *store, struct text key) {
     store_aim(&probe, store, key);
     return probe;
 }
-/* Starts fetching the item. Best called once a whole batch has been probed. */
-void store_prefetch(const struct probe *probe);
-/* The same, but what replacing the item touches instead of its value. */
+
+/* These optional steps start to bring what a request needs into the processor's cache. Each waits
+ * for the one before, so take one step for a whole batch of probes before the next. Such short
+ * loops also let the processor look up several pages at once. */
+void store_prefetch_bucket(const struct probe *probe);
+void store_find_hint(struct probe *probe);
+/* Its first line. */
+void store_prefetch_item(const struct probe *probe);
+/* The last step is one of these two. They may be taken late, when the hint no longer holds. */
+void store_prefetch_for_read(const struct probe *probe);
 void store_prefetch_for_write(const struct probe *probe);
 
 enum lookup {

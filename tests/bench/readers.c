@@ -33,7 +33,11 @@ static void read_batch(struct reader *reader, uint64_t *random, int64_t now) {
             reader->store,
             make_key(keys[i], hash_reduce((uint32_t)random_next(random), reader->key_count)));
     for (int i = 0; i < BATCH; i++)
-        store_prefetch(&probes[i]);
+        store_prefetch_bucket(&probes[i]);
+    for (int i = 0; i < BATCH; i++)
+        store_find_hint(&probes[i]);
+    for (int i = 0; i < BATCH; i++)
+        store_prefetch_for_read(&probes[i]);
     for (int i = 0; i < BATCH; i++) {
         struct entry entry;
         INVARIANT(store_read(&probes[i], now, true, &entry) == LOOKUP_FOUND);

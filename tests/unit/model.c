@@ -163,7 +163,8 @@ static void read_key(struct model *model, uint32_t number) {
     char key[KEY_MAX];
     struct probe probe = store_probe(model->store, make_key(key, number));
     struct entry entry;
-    store_prefetch(&probe);
+    store_find_hint(&probe);
+    store_prefetch_for_read(&probe);
     enum lookup lookup = store_read(&probe, model->now, true, &entry);
     compare(model, &model->slots[number], lookup, &entry);
     if (lookup == LOOKUP_FOUND)
