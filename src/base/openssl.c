@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "base/library.h"
+#include "base/openssl_buffers.h"
 
 struct openssl openssl;
 
@@ -16,8 +17,10 @@ bool openssl_load(struct error *error) {
     static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
     static bool loaded;
     pthread_mutex_lock(&lock);
-    if (!loaded)
-        loaded = library_load("libssl.so.3", functions, COUNT_OF(functions), error);
+    if (!loaded && library_load("libssl.so.3", functions, COUNT_OF(functions), error)) {
+        openssl_buffers_begin_reuse();
+        loaded = true;
+    }
     bool usable = loaded;
     pthread_mutex_unlock(&lock);
     return usable;

@@ -9,6 +9,7 @@
 #include "base/error.h"
 
 #define OPENSSL_FUNCTIONS(X)                                                                       \
+    X(CRYPTO_set_mem_functions)                                                                    \
     X(CRYPTO_memcmp)                                                                               \
     X(ERR_clear_error)                                                                             \
     X(ERR_peek_error)                                                                              \
@@ -44,6 +45,7 @@
     X(SSL_is_init_finished)                                                                        \
     X(SSL_load_client_CA_file)                                                                     \
     X(SSL_new)                                                                                     \
+    X(SSL_has_pending)                                                                             \
     X(SSL_pending)                                                                                 \
     X(SSL_read)                                                                                    \
     X(SSL_session_reused)                                                                          \

@@ -8,6 +8,7 @@
 #include <fcntl.h>
 #include <jemalloc/jemalloc.h>
 #include <pthread.h>
+#include <sys/resource.h>
 #include <unistd.h>
 
 #define CHECK_EVERY (512 * KIB)
@@ -61,12 +62,25 @@ static void purge_to_ceiling(void) {
             break;
 }
 
+/* Most memory is reused, and adds nothing resident. Asking this is much cheaper than reading /proc,
+ * which also takes a lock that all threads share. */
+static bool has_touched_new_pages(void) {
+    static _Thread_local long faults_seen;
+    struct rusage usage;
+    if (getrusage(RUSAGE_THREAD, &usage) != 0)
+        return true;
+    long faults = usage.ru_minflt + usage.ru_majflt;
+    bool touched = faults != faults_seen || !faults; /* a sandbox may count none */
+    faults_seen = faults;
+    return touched;
+}
+
 void allocator_note_growth(size_t bytes) {
     grown += bytes;
     if (LIKELY(grown < LOAD_RELAXED(&check_every)))
         return;
     grown = 0;
-    if (allocator_resident() <= ceiling)
+    if (!has_touched_new_pages() || allocator_resident() <= ceiling)
         return;
     forced_purges++;
     pthread_mutex_lock(&purging);

@@ -17,6 +17,7 @@ enum {
     BINS = 32 << STEP_BITS,
     ARENAS_MOST = 256,
     ARENAS_PER_WORKER = 4,
+    FREES_REMEMBERED = 64,
     FIT_TRIES = 8,
     GAPS_KEPT_SHARE = 4,
     PAGE_SIZE_MOST = 64 * KIB,
@@ -46,6 +47,9 @@ static _Atomic unsigned arena_count = 1;
 static _Atomic unsigned arenas_ever_used = 1;
 static _Atomic unsigned purge_cursor;
 static _Thread_local unsigned allocations;
+/* A stack of the arenas in which this thread has lately left gaps. */
+static _Thread_local uint8_t freed_in[FREES_REMEMBERED];
+static _Thread_local unsigned frees;
 
 void heap_plan_for(uint64_t memory, uint64_t workers) {
     uint64_t wanted = workers > 1 ? min_u64(ARENAS_PER_WORKER * workers, ARENAS_MOST) : 1;
@@ -163,11 +167,17 @@ static struct extent *add_region(struct arena *arena, size_t least) {
     return extent;
 }
 
+static struct arena *choose_arena(void) {
+    unsigned count = LOAD_RELAXED(&arena_count);
+    unsigned number = frees ? freed_in[--frees] : count;
+    return &arenas[number < count ? number : allocations++ % count];
+}
+
 void *heap_allocate(size_t size) {
     if (size > EXTENT_MOST)
         return NULL;
     uint32_t footprint = (uint32_t)heap_footprint(size);
-    struct arena *arena = &arenas[allocations++ % LOAD_RELAXED(&arena_count)];
+    struct arena *arena = choose_arena();
     pthread_mutex_lock(&arena->lock);
     struct extent *extent = best_fit(arena, footprint);
     if (extent || (extent = add_region(arena, footprint))) {
@@ -196,6 +206,8 @@ void heap_shrink(void *memory, size_t size) {
 void heap_free(void *memory) {
     struct extent *extent = (struct extent *)memory - 1;
     struct arena *arena = &arenas[extent->arena];
+    if (frees < FREES_REMEMBERED)
+        freed_in[frees++] = extent->arena;
     pthread_mutex_lock(&arena->lock);
     ASAN_POISON_MEMORY_REGION(memory, extent->size - sizeof *extent);
     arena->used_bytes -= extent->size;

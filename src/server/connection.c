@@ -172,9 +172,10 @@ bool connection_plan_read(struct connection *connection, struct transfer *transf
 void connection_transfer_tls(struct connection *connection, struct transfer *transfer,
                              enum direction direction) {
     const struct engine *engine = connection->session.engine;
-    if (tls_transfer(connection->ssl, transfer, direction))
+    struct tls_progress progress = tls_transfer(connection->ssl, transfer, direction);
+    if (progress.must_write)
         block(connection);
-    connection->readable |= openssl.SSL_pending(connection->ssl) > 0;
+    connection->readable |= progress.has_input;
     if (connection->greeted)
         return;
     connection->greeted = openssl.SSL_is_init_finished(connection->ssl);

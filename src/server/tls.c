@@ -52,6 +52,8 @@ static void set_behaviour(SSL_CTX *context, const struct tls_config *config) {
                                   SSL_MODE_RELEASE_BUFFERS);
     openssl.SSL_CTX_set_options(context, SSL_OP_NO_RENEGOTIATION | SSL_OP_IGNORE_UNEXPECTED_EOF |
                                              (config->kernel_tls ? SSL_OP_ENABLE_KTLS : 0));
+    /* One system call then reads a whole record, where it would take two. */
+    SSL_CTX_set_read_ahead(context, !config->kernel_tls);
     if (config->session_cache)
         return;
     SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_OFF);
@@ -134,7 +136,7 @@ static int receive_record(SSL *ssl, const struct transfer *transfer, size_t skip
                             (int)min_u64(vector->iov_len - skipped, RECORD_MAX));
 }
 
-bool tls_transfer(SSL *ssl, struct transfer *transfer, enum direction direction) {
+struct tls_progress tls_transfer(SSL *ssl, struct transfer *transfer, enum direction direction) {
     size_t wanted = transfer_size(transfer);
     size_t done = 0;
     int problem = SSL_ERROR_NONE;
@@ -148,7 +150,8 @@ bool tls_transfer(SSL *ssl, struct transfer *transfer, enum direction direction)
             problem = openssl.SSL_get_error(ssl, count);
         /* A short record is usually the last, so stop here and save a read. If more has arrived,
          * the socket stays readable and the next pass gets it. */
-        if (direction == DIRECTION_IN && count < RECORD_MAX && done && !openssl.SSL_pending(ssl))
+        if (direction == DIRECTION_IN && count < RECORD_MAX && done &&
+            !openssl.SSL_has_pending(ssl))
             break;
     }
     bool retries = problem == SSL_ERROR_WANT_READ || problem == SSL_ERROR_WANT_WRITE;
@@ -158,5 +161,7 @@ bool tls_transfer(SSL *ssl, struct transfer *transfer, enum direction direction)
         transfer->result = 0;
     else
         transfer->result = retries ? -EAGAIN : -EPROTO;
-    return problem == SSL_ERROR_WANT_WRITE;
+    /* An end or an error that came behind some bytes is reported by the next read. */
+    bool has_input = problem == SSL_ERROR_NONE ? openssl.SSL_has_pending(ssl) : done && !retries;
+    return (struct tls_progress){problem == SSL_ERROR_WANT_WRITE, has_input};
 }

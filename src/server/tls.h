@@ -27,5 +27,9 @@ void tls_install(struct tls *tls, SSL_CTX *context);
 SSL *tls_begin(struct tls *tls, int descriptor, enum tls_mode mode);
 void tls_end(SSL *ssl);
 
-/* As transfer_all for one socket. Returns true if it cannot go on until the socket is writable. */
-bool tls_transfer(SSL *ssl, struct transfer *transfer, enum direction direction);
+struct tls_progress {
+    bool must_write; /* it cannot go on until the socket is writable */
+    bool has_input;  /* there is more to read, even if the socket is not readable */
+};
+/* As transfer_all for one socket. */
+struct tls_progress tls_transfer(SSL *ssl, struct transfer *transfer, enum direction direction);

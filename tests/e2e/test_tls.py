@@ -72,6 +72,57 @@ def test_a_pipeline_of_many_records_is_answered_whole(start, connect):
     assert [client.line() for _ in range(900)] == [b"HD s%d" % (n * 7) for n in range(900)]
 
 
+class Records:
+    """A TLS client that decides for itself how its records are cut into packets."""
+
+    def __init__(self, address, identity):
+        self.socket = socket.create_connection(address, PATIENCE)
+        self.incoming, self.outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self.tls = ssl.create_default_context(cafile=identity).wrap_bio(
+            self.incoming, self.outgoing, server_hostname="first")
+        self.finish(self.tls.do_handshake)
+
+    def finish(self, step):
+        while True:
+            try:
+                return step()
+            except ssl.SSLWantReadError:
+                self.socket.sendall(self.outgoing.read())
+                received = self.socket.recv(65536)
+                assert received, "the connection has closed"
+                self.incoming.write(received)
+
+    def read(self, size):
+        data = b""
+        while len(data) < size:
+            data += self.finish(lambda: self.tls.read(size - len(data)))
+        return data
+
+
+def test_records_that_arrive_together_or_in_parts_are_all_read(start, identities):
+    server = start()
+    client = Records(server.address, identities["first"])
+    for _ in range(4):
+        client.tls.write(b"mn\r\n")
+    records = client.outgoing.read()
+    client.socket.sendall(records[:-9])
+    assert client.read(12) == b"MN\r\n" * 3
+    client.socket.sendall(records[-9:])
+    assert client.read(4) == b"MN\r\n"
+
+
+def test_a_goodbye_that_arrives_with_a_request_closes_the_connection(start, identities):
+    server = start()
+    client = Records(server.address, identities["first"])
+    client.tls.write(b"mn\r\n")
+    with pytest.raises(ssl.SSLWantReadError):
+        client.tls.unwrap()
+    client.socket.sendall(client.outgoing.read())
+    while received := client.socket.recv(65536):
+        client.incoming.write(received)
+    assert client.tls.read(4) == b"MN\r\n"
+
+
 @pytest.mark.parametrize("size, count", [(900000, 40), (3000, 5000)])
 def test_a_slow_reader_is_paused_and_loses_nothing(start, connect, size, count):
     server, value = start("-t", 1), random.Random(size).randbytes(size)
