@@ -8,7 +8,9 @@ struct text text_next_word(struct text *rest) {
     const char *end = at + rest->length;
     while (at < end && *at == ' ')
         at++;
-    const char *space = memchr(at, ' ', (size_t)(end - at));
+    /* Most flags and lifetimes are one character, which is not worth a call. */
+    bool is_short = end - at > 1 && at[1] == ' ';
+    const char *space = is_short ? at + 1 : memchr(at, ' ', (size_t)(end - at));
     if (!space)
         space = end;
     *rest = (struct text){space, (size_t)(end - space)};

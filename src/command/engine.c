@@ -1,8 +1,10 @@
 #include "command/engine.h"
-#include "catalog/reconfigure.h"
-#include "loader/follower.h"
 
 #include <stdlib.h>
+
+#include "base/openssl.h"
+#include "catalog/reconfigure.h"
+#include "loader/follower.h"
 
 enum { RELATIVE_SECONDS_MAX = 30 * 24 * 60 * 60 };
 
@@ -10,6 +12,9 @@ static bool create_parts(struct engine *engine, struct config *config, struct er
     int64_t now = clock_now();
     if (!monitor_init(&engine->monitor, config, now))
         return error_set(error, "out of memory");
+    /* This must come before libcurl starts to use OpenSSL; see base/openssl_buffers.h. */
+    if (config->tls.enabled && !openssl_load(error))
+        return false;
     if (!credentials_load(config, &engine->credentials, error) || !loader_check(config, error) ||
         !followers_check(config, error))
         return false;

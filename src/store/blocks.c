@@ -4,7 +4,8 @@
 
 #include "store/wheel.h"
 
-enum { APPEND_PREFETCH = 256 };
+/* Bytes: how much is prefetched for one item, and how far ahead of it. */
+enum { PREFETCH_MOST = 256, APPEND_AHEAD = 256, WALK_AHEAD = 1024 };
 
 void blocks_init(struct blocks *blocks, struct pool *pool, struct wheel *wheel) {
     *blocks = (struct blocks){.count = NO_BLOCK + 1, .pool = pool, .wheel = wheel};
@@ -142,8 +143,8 @@ uint32_t blocks_append(struct blocks *blocks, enum queue_name name, size_t size,
     uint32_t reference = blocks_reference(number, block->end);
     /* Many queues are filled in turn, more than the processor's own prefetcher follows. */
     const char *item = (const char *)blocks_item(blocks, reference);
-    for (size_t at = 0; at < size && at < APPEND_PREFETCH; at += CACHE_LINE)
-        prefetch_for_write(item + APPEND_PREFETCH + at);
+    for (size_t at = 0; at < size && at < PREFETCH_MOST; at += CACHE_LINE)
+        prefetch_for_write(item + APPEND_AHEAD + at);
     block->end += (uint32_t)size;
     block->live += (uint32_t)size;
     blocks->live += size;
@@ -220,8 +221,10 @@ uint32_t blocks_step(struct block_walk *walk) {
     while (walk->offset < walk->end) {
         uint32_t offset = walk->offset;
         const struct item *item = (const struct item *)(walk->memory + offset);
-        prefetch(walk->memory + offset + KIB);
-        walk->offset += (uint32_t)item_size(item);
+        size_t size = item_size(item);
+        for (size_t at = 0; at < size && at < PREFETCH_MOST; at += CACHE_LINE)
+            prefetch((const char *)item + WALK_AHEAD + at);
+        walk->offset += (uint32_t)size;
         if (!item_dead(item))
             return blocks_reference(walk->number, offset);
     }

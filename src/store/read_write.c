@@ -44,6 +44,8 @@ void store_prefetch_item(const struct probe *probe) {
 void store_prefetch_for_read(const struct probe *probe) {
     if (!probe->hint.epoch)
         return;
+    prefetch(&probe->segment->index);
+    prefetch(probe->hint.slot);
 #pragma GCC unroll 4
     for (size_t line = 0; line < PREFETCH_LINES; line++)
         prefetch((const char *)probe->hint.item + line * CACHE_LINE);
@@ -55,6 +57,7 @@ void store_prefetch_for_write(const struct probe *probe) {
     if (!probe->hint.epoch)
         return;
     const struct directory *directory = LOAD_ACQUIRE(&probe->segment->blocks.directory);
+    prefetch_for_write(probe->hint.slot);
     prefetch_for_write(probe->hint.item);
     prefetch(probe->hint.item->bytes + probe->key.length - 1);
     prefetch_for_write(&directory->table[blocks_number(probe->hint.reference)].live);

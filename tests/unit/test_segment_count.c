@@ -87,6 +87,30 @@ START_TEST(a_key_probed_before_a_split_or_merge_is_found_and_written_where_it_is
 }
 END_TEST
 
+/* A hint says where prefetching found an item, and must not outlive any change to it. */
+START_TEST(a_hint_is_not_followed_once_the_key_has_changed) {
+    configure("[server]\nmemory = 8m\n");
+    write_keys("k", 1, 10);
+    epoch_enter();
+    struct probe probe = store_probe(shared_store(), text_of("k0"));
+    store_find_hint(&probe);
+    ck_assert(probe.hint.item);
+    struct transaction transaction;
+    struct entry entry = {.value = value_plain(text_of("new"), NULL), .deadline = CLOCK_NEVER};
+    store_begin(&transaction, &probe, now);
+    if (_i == 0)
+        ck_assert(store_put(&transaction, &entry, PUT_WRITE));
+    if (_i == 1)
+        store_remove(&transaction, REMOVED_EXPLICIT);
+    store_end(&transaction);
+    if (_i == 2)
+        store_flush(shared_store(), now);
+    ck_assert_int_eq(store_read(&probe, now, true, &entry), _i ? LOOKUP_MISSING : LOOKUP_FOUND);
+    ck_assert(_i || text_is(value_bytes(&entry.value), "new"));
+    epoch_leave();
+}
+END_TEST
+
 static bool remove_entry(UNUSED void *context, UNUSED const struct entry *entry) {
     return true;
 }
@@ -175,6 +199,7 @@ void suite_fill(TCase *tests) {
     tcase_add_test(tests, a_moved_entry_still_expires_and_its_cas_still_rises);
     tcase_add_loop_test(
         tests, a_key_probed_before_a_split_or_merge_is_found_and_written_where_it_is, 0, 2);
+    tcase_add_loop_test(tests, a_hint_is_not_followed_once_the_key_has_changed, 0, 3);
     tcase_add_test(tests, a_scan_misses_nothing_when_segments_merge_under_it);
     tcase_add_test(tests, a_reader_never_misses_a_key_that_is_changing_segment);
     tcase_add_test(tests, a_read_of_a_key_that_is_changing_segment_still_puts_off_its_expiry);
