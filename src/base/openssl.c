@@ -18,7 +18,7 @@ bool openssl_load(struct error *error) {
     static bool loaded;
     pthread_mutex_lock(&lock);
     if (!loaded && library_load("libssl.so.3", functions, COUNT_OF(functions), error)) {
-        openssl_buffers_begin_reuse();
+        openssl_buffers_begin_reuse(openssl.CRYPTO_set_mem_functions);
         loaded = true;
     }
     bool usable = loaded;

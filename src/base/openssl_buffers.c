@@ -5,7 +5,6 @@
 #include <stdlib.h>
 
 #include "base/common.h"
-#include "base/openssl.h"
 
 /* A record has up to 16 KiB of data, and a few hundred bytes around them. */
 #define BUFFER_LEAST (16 * KIB)
@@ -36,7 +35,7 @@ static void give_back(void *memory, UNUSED const char *file, UNUSED int line) {
         free(memory);
 }
 
-void openssl_buffers_begin_reuse(void) {
+void openssl_buffers_begin_reuse(__typeof__(CRYPTO_set_mem_functions) *set_functions) {
     if (pthread_key_create(&spare, free) == 0)
-        openssl.CRYPTO_set_mem_functions(take, resize, give_back);
+        set_functions(take, resize, give_back);
 }

@@ -87,7 +87,7 @@ struct session {
     struct event *timer;
     struct reserve_claim claim;  /* for the next request, if it found no memory */
     size_t claimed;              /* what that asked for; 0 while there is no such request */
-    unsigned flash_gets;         /* of the reads that wait, those that have asked flash */
+    unsigned flash_gets;         /* of the reads that wait, those that have ever waited for flash */
     struct session_fetch *fetch; /* this and the next are for the next request (flash_write.h) */
     int64_t flash_wait_ends_us;
     uint64_t id;

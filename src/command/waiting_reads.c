@@ -292,8 +292,10 @@ static bool take_lease(struct pending_read *pending, struct cache *cache, const 
     struct session *owner = pending->request->options & WITH_VIVIFY ? session : NULL;
     struct plan plan;
     plan_carry_out(&plan, session->executor, owner, cache, probe, pending->request);
-    if (plan.result.status != STATUS_OK)
+    if (plan.result.status != STATUS_OK) {
+        *entry = (struct entry){0};
         return false;
+    }
     *entry = plan.entry;
     if (plan.result.won)
         pending->won_cas = entry->cas;
@@ -307,11 +309,11 @@ static void read_again(struct pending_read *pending) {
     struct probe probe = store_probe(cache->store, pending->request->key);
     struct entry entry = {0};
     bool found = plan_visible(store_read(&probe, executor->now, false, &entry), &entry);
-    if (!found && pending->counted_as_hit)
-        count_as_miss(pending, cache);
     if (found ? plan_wins_lease(pending->request, &entry, executor->now)
               : pending->request->options & WITH_VIVIFY)
         found = take_lease(pending, cache, &probe, &entry);
+    if (!found && pending->counted_as_hit)
+        count_as_miss(pending, cache);
     enum load_status status = found ? LOAD_FOUND : LOAD_NOT_FOUND;
     if (!found && cache->source && !(pending->request->options & (WITH_PEEK | WITH_VIVIFY)))
         status = loader_load(&executor->loader, cache, &probe, executor->now, pending->asked,

@@ -272,7 +272,7 @@ static void start(struct flash_reader *reader, struct read *read) {
     }
     move_to(&reader->running, read);
     read->started_us = clock_microseconds();
-    allocator_note_growth(read->length);
+    allocator_note_growth_elsewhere(read->length);
     read->direct = direct_plan(read->file, read->position, read->vectors[0].iov_len, read->length,
                                read->blob->data);
     if (read->direct.pages.iov_len)

@@ -23,6 +23,7 @@ const char *malloc_conf = "narenas:1,dirty_decay_ms:2000,muzzy_decay_ms:0,lg_tca
 static _Atomic size_t ceiling;
 static _Atomic size_t check_every = CHECK_EVERY; /* for each thread */
 static _Thread_local size_t grown;
+static _Thread_local long faults_seen;
 static _Atomic uint64_t forced_purges;
 static _Atomic bool exceeded;
 static _Atomic int statm = -1;
@@ -62,10 +63,9 @@ static void purge_to_ceiling(void) {
             break;
 }
 
-/* Most memory is reused, and adds nothing resident. Asking this is much cheaper than reading /proc,
- * which also takes a lock that all threads share. */
+/* Most memory is reused, and adds nothing resident. getrusage tells that much more cheaply than a
+ * read of /proc, which also takes a lock that all threads share. */
 static bool has_touched_new_pages(void) {
-    static _Thread_local long faults_seen;
     struct rusage usage;
     if (getrusage(RUSAGE_THREAD, &usage) != 0)
         return true;
@@ -87,6 +87,11 @@ void allocator_note_growth(size_t bytes) {
     purge_to_ceiling();
     exceeded = true;
     pthread_mutex_unlock(&purging);
+}
+
+void allocator_note_growth_elsewhere(size_t bytes) {
+    faults_seen = -1;
+    allocator_note_growth(bytes);
 }
 
 int64_t allocator_take_excess(void) {
@@ -124,6 +129,8 @@ void allocator_plan_for(UNUSED uint64_t workers) {}
 void allocator_set_ceiling(UNUSED size_t bytes) {}
 
 void allocator_note_growth(UNUSED size_t bytes) {}
+
+void allocator_note_growth_elsewhere(UNUSED size_t bytes) {}
 
 int64_t allocator_take_excess(void) {
     return 0;

@@ -15,6 +15,8 @@ void allocator_set_ceiling(size_t bytes);
 /* Announces a large allocation, or the later filling of one; every so many bytes, the ceiling is
  * checked. */
 void allocator_note_growth(size_t bytes);
+/* The same, for memory that another thread may be the one to fill. */
+void allocator_note_growth_elsewhere(size_t bytes);
 /* After a check that had to purge, tells one caller how far it still is above the ceiling. */
 int64_t allocator_take_excess(void);
 /* Rises whenever such a check finds resident memory above the ceiling. */

@@ -21,8 +21,8 @@ struct retired {
 void epoch_enter(void);
 void epoch_leave(void);
 
-/* The epoch that this thread is in. While that stays the same, all that it has seen is still there.
- */
+/* The epoch that this thread is in, or 0 after epoch_leave. For as long as that number stays the
+ * same, nothing that the thread has seen in the epoch is disposed of. */
 uint64_t epoch_entered(void);
 
 /* Returns the stamp that epoch_passed takes. `dispose` runs later, on the same thread. */

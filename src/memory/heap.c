@@ -47,7 +47,7 @@ static _Atomic unsigned arena_count = 1;
 static _Atomic unsigned arenas_ever_used = 1;
 static _Atomic unsigned purge_cursor;
 static _Thread_local unsigned allocations;
-/* A stack of the arenas in which this thread has lately left gaps. */
+/* A stack of the arenas in which this thread has left gaps. Others may have filled those since. */
 static _Thread_local uint8_t freed_in[FREES_REMEMBERED];
 static _Thread_local unsigned frees;
 

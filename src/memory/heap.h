@@ -6,8 +6,9 @@
  * Gaps keep their pages, to be filled without faults, until they are purged.
  *
  * So that workers seldom meet at a lock, there may be several *arenas*, each with its own regions,
- * bins and lock. A thread takes from an arena in which it has just freed something, as that has a
- * gap with resident pages. Otherwise it takes from each in turn, which keeps them equally full. */
+ * bins and lock. A thread takes from an arena in which it has freed something, as that probably has
+ * a gap with resident pages. Otherwise it takes from each in turn, which keeps them equally full.
+ */
 #pragma once
 #include "base/common.h"
 

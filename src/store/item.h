@@ -3,8 +3,9 @@
  *     header (20 bytes) | key | value, or its description | [client flags] | [extras] | padding
  *
  * The extras are a byte that says which optional fields follow, and those fields. Once an item is
- * in the index, two things alone change: `usage`, which any reader may write, and the dead bit,
- * which does not stop a reader from using it. Any other change makes a new item. */
+ * in the index, two things alone change: `usage`, which any reader may write, and the dead bit.
+ * A reader that has found an item may still use it once it is dead. Any other change makes a new
+ * item. */
 #pragma once
 #include "store/entry.h"
 

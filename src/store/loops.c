@@ -31,7 +31,7 @@ static bool may_evict(const struct segment *segment, uint32_t reference) {
            min_age_of(segment, segment_item(segment, reference)) != AGE_YOUNG;
 }
 
-/* A key that is read all the time, beside the loop, always looks like this. */
+/* A hot key that is no part of the loop has always just been read, so such items are spared. */
 static bool was_just_read(const struct segment *segment, uint32_t reference) {
     return item_has(segment_item(segment, reference), USAGE_FETCHED) &&
            segment->now - last_use(segment, reference) < LOOP_TIME_LEAST / 2;

@@ -106,17 +106,22 @@ __attribute__((noinline)) static struct item *find_again(struct probe probe) {
 
 /* For the first read since the policy looked at the item, and for every read of a sampled key. */
 __attribute__((noinline)) static void record_read(const struct probe *probe, struct item *item,
-                                                  uint32_t size, int64_t moment) {
+                                                  const struct entry *entry, int64_t now) {
     struct store *store = probe->segment->store;
     uint32_t before = LOAD_RELAXED(&item->usage);
-    uint32_t after = usage_after_read(before, moment);
+    uint32_t after = usage_after_read(before, max_i64(now, usage_moment(before, now)));
     if ((before & USAGE_FLAGS) == USAGE_PUSHED && !policy_rewards_first_read(store))
         after &= ~(uint32_t)USAGE_REFERENCED;
-    if (UNLIKELY(shadow_samples(&store->shadow, probe->hash, size)))
-        shadow_note_hit(&store->shadow, probe->hash, size);
+    if (UNLIKELY(shadow_samples(&store->shadow, probe->hash, entry->size)))
+        shadow_note_hit(&store->shadow, probe->hash, entry->size);
     else
         after |= USAGE_UNSAMPLED;
-    if (after != before)
+    if (after == before)
+        return;
+    /* Under an idle limit, a later access time that another thread has just written must stay. */
+    if (UNLIKELY(entry->idle))
+        atomic_compare_exchange_strong(&item->usage, &before, after);
+    else
         STORE_RELAXED(&item->usage, after);
 }
 
@@ -146,12 +151,12 @@ FLATTEN enum lookup store_read(const struct probe *probe, int64_t now, bool use,
     if (lookup != LOOKUP_FOUND || !use)
         return lookup;
     /* A hot item's line is written rarely, so every core keeps its copy. A race with another
-     * reader or with the policy may lose a mark, which is only a hint. */
+     * reader or with the policy may lose a usage bit, which only guides eviction. */
     uint32_t usage = LOAD_RELAXED(&item->usage);
     int64_t unused_for = now - entry->accessed;
     if (~usage & (USAGE_REFERENCED | USAGE_FETCHED | USAGE_UNSAMPLED))
-        record_read(probe, item, entry->size, max_i64(now, entry->accessed));
-    else if (unused_for >= ACCESS_PRECISION)
+        record_read(probe, item, entry, now);
+    else if (unused_for >= ACCESS_PRECISION && !entry->idle)
         STORE_RELAXED(&item->usage, usage_at(now) | (usage & USAGE_FLAGS));
     if (UNLIKELY(entry->idle) && unused_for >= USAGE_TICK)
         secure_access(*probe, item, now);

@@ -90,17 +90,21 @@ static bool lru_holds(const struct shadow *shadow, struct sample sample) {
                                                              LOAD_RELAXED(&shadow->oldest_held);
 }
 
+/* The mark of a deleted key gives way only after the slots that hold nothing of use. */
 static _Atomic uint64_t *stalest_slot(struct shadow *shadow, uint64_t hash) {
     _Atomic uint64_t *bucket = bucket_of(shadow, hash);
     _Atomic uint64_t *stalest = bucket;
+    _Atomic uint64_t *deleted = NULL;
     for (unsigned way = 0; way < SHADOW_WAYS; way++) {
         struct sample sample = read_slot(&bucket[way]);
-        if (!lru_holds(shadow, sample))
+        if (sample.units < 0)
+            deleted = &bucket[way];
+        else if (!lru_holds(shadow, sample))
             return &bucket[way];
         if (age_of(shadow, sample) > age_of(shadow, read_slot(stalest)))
             stalest = &bucket[way];
     }
-    return stalest;
+    return deleted ? deleted : stalest;
 }
 
 static float at_least_one(float number) {

@@ -46,8 +46,7 @@ void store_destroy(struct store *store);
 void store_destroy_telling(struct store *store, struct store_observer observer);
 
 /* Where prefetching found an item that is probably the key's. If the index still says so, a read or
- * write goes straight there, and spares itself a chain of five loads that each wait for the last.
- */
+ * write goes straight to the item, and does not search the index again. */
 struct hint {
     uint64_t epoch; /* in which the rest was found; 0 if there is no hint */
     const struct index *index;
@@ -65,8 +64,9 @@ struct probe {
     struct hint hint;
 };
 
+/* Hashes the key, and finds its segment. */
 void store_aim(struct probe *probe, struct store *store, struct text key);
-/* The same, where one more copy does not matter. */
+/* The same, for callers to whom the cost of copying the probe does not matter. */
 static inline struct probe store_probe(struct store *store, struct text key) {
     struct probe probe;
     store_aim(&probe, store, key);
@@ -78,7 +78,7 @@ static inline struct probe store_probe(struct store *store, struct text key) {
  * loops also let the processor look up several pages at once. */
 void store_prefetch_bucket(const struct probe *probe);
 void store_find_hint(struct probe *probe);
-/* Its first line. */
+/* Fetches the item's first cache line. */
 void store_prefetch_item(const struct probe *probe);
 /* The last step is one of these two. They may be taken late, when the hint no longer holds. */
 void store_prefetch_for_read(const struct probe *probe);
