@@ -53,6 +53,10 @@ def ready(settings: Settings, servers: list[Server], options: Options) -> None:
     for server in servers:
         if server.name != "floor":
             prepare(settings, server, options, reads=2 if server.name == "memcached" else 1)
+        # A larder that has just been filled has no holes. Until it has its usual share, overwrites
+        # take new memory and need no cleaning, so a short round would time the wrong work.
+        if options is WRITES:
+            generate(settings, server, options | {"count": options["keys"], "seed": 1000})
         run_for(settings, server, options, ROUND_SHARE / 2)
 
 
