@@ -13,6 +13,7 @@ struct batcher_call {
     struct upstream_request *request;
     struct batcher_connection *connection;
     size_t addresses_tried;
+    bool was_answered;     /* a server was at one of those, and `cause` is from there */
     unsigned changes_seen; /* the resolver's count when it was submitted */
     bool was_stranded;
     bool repeatable; /* as last found by mark_repeatable */
@@ -51,11 +52,16 @@ static void move_call(struct batcher_call *call, struct list *position,
     call->connection = connection;
 }
 
+static void set_cause(struct batcher_call *call, const char *cause) {
+    snprintf(call->cause, sizeof call->cause, "%.*s", CAUSE_SIZE - 1, cause);
+}
+
 static void fail_later(struct batcher *batcher, struct batcher_call *call,
                        enum upstream_status status, const char *cause) {
     call->status = status;
     call->unreachable = false;
-    snprintf(call->cause, sizeof call->cause, "%.*s", CAUSE_SIZE - 1, cause);
+    if (cause != call->cause)
+        set_cause(call, cause);
     move_call(call, &batcher->failures, NULL);
     schedule(batcher);
 }
@@ -110,13 +116,16 @@ static void try_next_address(struct batcher_connection *connection) {
     drop(connection);
 }
 
-void batcher_unreachable(struct batcher_connection *connection, const char *cause) {
+void batcher_unreachable(struct batcher_connection *connection, bool answered, const char *cause) {
     struct batcher *batcher = connection->batcher;
     LIST_EACH (node, &connection->calls) {
         struct batcher_call *call = call_of(node);
+        if (answered || !call->was_answered)
+            set_cause(call, cause);
+        call->was_answered |= answered;
         if (++call->addresses_tried < batcher->resolver.addresses.count)
             continue;
-        fail_unreached(batcher, call, cause);
+        fail_unreached(batcher, call, call->cause);
         if (!batcher->resolver.literal && !call->was_stranded)
             move_call(call, &batcher->stranded, NULL);
     }
@@ -292,6 +301,7 @@ static void settle_stranded(struct batcher *batcher) {
         bool moved = call->changes_seen != resolver->changes;
         call->was_stranded = true;
         call->addresses_tried = 0;
+        call->was_answered = false;
         move_call(call, moved ? &batcher->queue : &batcher->failures, NULL);
     }
 }

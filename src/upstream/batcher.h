@@ -90,8 +90,10 @@ void batcher_cancel(struct upstream_client *client, struct upstream_request *req
 
 /* The connection is open and logged in, or has answered its probe. Its batch is sent. */
 void batcher_ready(struct batcher_connection *connection);
-/* Nothing answered at this address, so the host's next one is tried. */
-void batcher_unreachable(struct batcher_connection *connection, const char *cause);
+/* No connection could be opened at this address, so the host's next one is tried. `answered` says
+ * that a server was there, as when its certificate is bad. If no address works, such a cause is the
+ * one to report, because it says more than another address's "Connection refused". */
+void batcher_unreachable(struct batcher_connection *connection, bool answered, const char *cause);
 /* The connection is of no more use. Its loads are sent once more. Its writes fail: the first copy
  * might yet be carried out, after a later write of the key. A failed probe fails no call. */
 void batcher_lost(struct batcher_connection *connection, const char *cause);

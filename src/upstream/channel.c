@@ -43,13 +43,13 @@ static void fail(struct channel *channel, const char *reason) {
     struct error error;
     error_set(&error, "%s %s port %u: %s", openings[channel->state], channel->target.host,
               channel->target.port, reason);
-    bool had_opened = channel->state == CHANNEL_OPEN;
+    enum channel_state reached = channel->state;
     channel->state = CHANNEL_FAILED;
     if (channel->readable)
         event_del(channel->readable);
     if (channel->writable)
         event_del(channel->writable);
-    channel->handlers->on_failure(channel, had_opened, error.text);
+    channel->handlers->on_failure(channel, reached, error.text);
 }
 
 static void fail_with_errno(struct channel *channel, int number) {

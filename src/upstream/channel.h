@@ -20,18 +20,18 @@ struct channel_target {
     const char *ca_file; /* as in trust.h */
 };
 
+enum channel_state { CHANNEL_CONNECTING, CHANNEL_SHAKING_HANDS, CHANNEL_OPEN, CHANNEL_FAILED };
+
 struct channel;
 
 /* A handler may flush the channel, but must leave closing it for later. */
 struct channel_handlers {
     void (*on_open)(struct channel *channel);
     void (*on_input)(struct channel *channel, struct text input);
-    /* The last call. It may also come from inside channel_open and channel_flush. If the channel
-     * had not opened, none of its output was sent. */
-    void (*on_failure)(struct channel *channel, bool had_opened, const char *cause);
+    /* The last call. It may also come from inside channel_open and channel_flush. `reached` is
+     * the state that it failed in. Unless that is OPEN, none of its output was sent. */
+    void (*on_failure)(struct channel *channel, enum channel_state reached, const char *cause);
 };
-
-enum channel_state { CHANNEL_CONNECTING, CHANNEL_SHAKING_HANDS, CHANNEL_OPEN, CHANNEL_FAILED };
 
 /* Its owner embeds it, and touches only `output`. */
 struct channel {

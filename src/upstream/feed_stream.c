@@ -1,5 +1,8 @@
 /* The feeds of a larder and of Redis. They connect and log in as those upstreams do, and then hand
- * all input to a feed decoder. */
+ * all input to a feed decoder.
+ *
+ * An attempt passes over the addresses at which nothing listens, and fails for that only if all are
+ * so. localhost often has one such address, which must neither be logged nor hide a real cause. */
 #include <stdlib.h>
 
 #include "upstream/channel.h"
@@ -16,12 +19,13 @@ struct stream_feed {
     struct text prefix;
     struct endpoint endpoint;
     struct resolver resolver;
-    struct event *resolved;
-    unsigned attempts; /* that led to no subscription; each moves on to the next address */
+    struct event *step;     /* a lookup has finished, or an address is to be left */
+    unsigned next_address;  /* moves past each address that led to no subscription */
+    size_t addresses_tried; /* in this attempt */
     char address[ADDRESS_SIZE];
 
-    enum { STAGE_IDLE, STAGE_RESOLVING, STAGE_LOGGING_IN, STAGE_LISTENING } stage;
-    struct channel channel; /* this and `login` exist in the last two stages */
+    enum { STAGE_IDLE, STAGE_RESOLVING, STAGE_LOGGING_IN, STAGE_LISTENING, STAGE_LEAVING } stage;
+    struct channel channel; /* this and `login` exist in the last three stages */
     struct decoder login;
     struct feed_decoder decoder;
 };
@@ -60,13 +64,32 @@ static void on_input(struct channel *channel, struct text input) {
     feed_decoder_take(&feed->decoder, input);
 }
 
-static void on_failure(struct channel *channel, UNUSED bool had_opened, const char *cause) {
-    fail(CONTAINER_OF(channel, struct stream_feed, channel), cause);
+static void on_failure(struct channel *channel, enum channel_state reached, const char *cause) {
+    struct stream_feed *feed = CONTAINER_OF(channel, struct stream_feed, channel);
+    bool has_more_addresses = feed->addresses_tried < feed->resolver.addresses.count;
+    if (reached == CHANNEL_CONNECTING && has_more_addresses) {
+        feed->stage = STAGE_LEAVING;
+        event_active(feed->step, 0, 0);
+    } else {
+        fail(feed, cause);
+    }
 }
 
-static void on_resolved(UNUSED evutil_socket_t socket, UNUSED short events, void *context) {
+static void close_channel(struct stream_feed *feed) {
+    channel_close(&feed->channel, false);
+    decoder_destroy(&feed->login);
+    resolver_doubt(&feed->resolver);
+    if (!feed->decoder.subscribed)
+        feed->next_address++;
+}
+
+static void on_step(UNUSED evutil_socket_t socket, UNUSED short events, void *context) {
     static const struct channel_handlers handlers = {greet, on_input, on_failure};
     struct stream_feed *feed = context;
+    if (feed->stage == STAGE_LEAVING) {
+        close_channel(feed);
+        feed->stage = STAGE_RESOLVING;
+    }
     if (feed->stage != STAGE_RESOLVING || feed->decoder.failed)
         return;
     enum resolver_status status = resolver_poll(&feed->resolver);
@@ -75,7 +98,8 @@ static void on_resolved(UNUSED evutil_socket_t socket, UNUSED short events, void
     if (status != RESOLVER_READY)
         return;
     const struct addresses *addresses = &feed->resolver.addresses;
-    memcpy(feed->address, addresses->items[feed->attempts % addresses->count], ADDRESS_SIZE);
+    memcpy(feed->address, addresses->items[feed->next_address % addresses->count], ADDRESS_SIZE);
+    feed->addresses_tried++;
     struct channel_target target = {.host = feed->endpoint.url.host,
                                     .address = feed->address,
                                     .port = feed->endpoint.url.port,
@@ -90,7 +114,8 @@ static void stream_feed_connect(struct feed *opaque) {
     struct stream_feed *feed = (struct stream_feed *)opaque;
     feed_decoder_restart(&feed->decoder);
     feed->stage = STAGE_RESOLVING;
-    on_resolved(-1, 0, feed);
+    feed->addresses_tried = 0;
+    on_step(-1, 0, feed);
 }
 
 /* Loads go wherever the name leads, so a feed that stayed behind would hear the wrong server. */
@@ -108,12 +133,8 @@ static void stream_feed_ask(struct feed *opaque) {
 
 static void stream_feed_disconnect(struct feed *opaque) {
     struct stream_feed *feed = (struct stream_feed *)opaque;
-    if (feed->stage >= STAGE_LOGGING_IN) {
-        channel_close(&feed->channel, false);
-        decoder_destroy(&feed->login);
-        resolver_doubt(&feed->resolver);
-        feed->attempts += !feed->decoder.subscribed;
-    }
+    if (feed->stage >= STAGE_LOGGING_IN)
+        close_channel(feed);
     feed->stage = STAGE_IDLE;
 }
 
@@ -121,7 +142,7 @@ static void stream_feed_close(struct feed *opaque) {
     struct stream_feed *feed = (struct stream_feed *)opaque;
     stream_feed_disconnect(opaque);
     resolver_destroy(&feed->resolver);
-    event_free(feed->resolved);
+    event_free(feed->step);
     free(feed);
 }
 
@@ -145,15 +166,15 @@ static struct feed *open_with(const struct dialect *login_dialect,
                                  .config = config,
                                  .login_dialect = login_dialect,
                                  .prefix = prefix,
-                                 .resolved = event_new(base, -1, 0, on_resolved, feed),
+                                 .step = event_new(base, -1, 0, on_step, feed),
                                  .decoder = {.dialect = dialect, .listener = listener}};
-    if (!feed->resolved) {
+    if (!feed->step) {
         free(feed);
         return NULL;
     }
     struct error error;
     INVARIANT(login_dialect->parse_url(&feed->endpoint, config->follow, &error));
-    resolver_init(&feed->resolver, base, feed->endpoint.url.host, feed->resolved);
+    resolver_init(&feed->resolver, base, feed->endpoint.url.host, feed->step);
     return (struct feed *)feed;
 }
 

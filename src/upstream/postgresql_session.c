@@ -341,7 +341,7 @@ static void on_connected(void *context, PGconn *server, const struct postgresql_
     if (is_dropped(session))
         return;
     if (!server || !libpq.enterPipelineMode(server)) {
-        batcher_unreachable(&session->connection, server ? CAUSE_RUBBISH : cause);
+        batcher_unreachable(&session->connection, server != NULL, server ? CAUSE_RUBBISH : cause);
         return;
     }
     session->place = *place;

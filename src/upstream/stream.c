@@ -152,15 +152,15 @@ static void on_open(struct channel *channel) {
 }
 
 /* A server may say why it is closing, as Redis does at `maxclients`. That is the better cause. */
-static void on_failure(struct channel *channel, bool had_opened, const char *cause) {
+static void on_failure(struct channel *channel, enum channel_state reached, const char *cause) {
     struct stream *stream = stream_of(channel);
     const char *last_words = stream->decoder.reply.cause;
     if (is_dropped(stream))
         return;
-    if (had_opened)
+    if (reached == CHANNEL_OPEN)
         batcher_lost(&stream->connection, last_words ? last_words : cause);
     else
-        batcher_unreachable(&stream->connection, cause);
+        batcher_unreachable(&stream->connection, reached == CHANNEL_SHAKING_HANDS, cause);
 }
 
 static void open_stream(struct batcher_connection *connection, const char *address) {

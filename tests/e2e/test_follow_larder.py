@@ -8,7 +8,7 @@ from following import (TIMEOUT, Cable, follow_settings, follow_stats, held, wait
                        wait_for_following, wait_for_notices)
 from harness import Client, wait_until
 from origin import Listener, Reply
-from upstreams import Relay, make_certificate
+from upstreams import ONE_ADDRESS_REFUSES, Relay, make_certificate, with_localhost_at
 
 pytest_plugins = ["upstreams"]
 
@@ -185,12 +185,33 @@ def test_memcached_is_named_as_a_source_that_cannot_be_followed(larder, memcache
     assert server.log().count("[cache default] cannot follow its source") == 1
 
 
-def test_it_follows_over_tls_and_checks_the_certificate(larder, tmp_path):
+@pytest.mark.parametrize("addresses", ["127.0.0.1", *ONE_ADDRESS_REFUSES])
+def test_it_follows_over_tls_and_checks_the_certificate(larder, tmp_path, addresses):
     certificate, key = make_certificate(tmp_path)
     far = larder("-Z", "-o", f"ssl_chain_cert={certificate},ssl_key={key}")
-    config = f"[cache default]\nfollow = memcacheds://localhost:{far.port}\n"
-    wait_for_following(larder(config=config + f"ca_file = {certificate}\n"))
-    assert "certificate" in wait_for_cut_off(larder(config=config))
+    options = with_localhost_at(addresses, tmp_path / "address")
+    with Relay(far.port) as relay:
+        config = f"[cache default]\nfollow = memcacheds://localhost:{relay.port}\n"
+        trusting = larder(config=config + f"ca_file = {certificate}\n", **options)
+        wait_for_following(trusting)
+        assert "cannot follow" not in trusting.log()
+
+        distrusting = larder(config=config, **options)
+        assert "certificate" in wait_for_cut_off(distrusting)
+        wait_until(lambda: relay.connections >= 5, "more attempts")
+        assert distrusting.log().count("cannot follow") == 1
+
+
+def test_a_source_that_refuses_at_every_address_is_logged_once(larder, tmp_path):
+    options = with_localhost_at(ONE_ADDRESS_REFUSES[1], tmp_path / "address")
+    with Relay(larder().port) as relay:
+        relay.stop()
+        near = larder(config=f"[cache default]\nfollow = memcached://localhost:{relay.port}\n",
+                      **options)
+        assert "Connection refused" in wait_for_cut_off(near)
+        relay.start()
+        wait_for_following(near)
+        assert near.log().count("cannot follow") == 1
 
 
 class ScriptedSource(Listener):

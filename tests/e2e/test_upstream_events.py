@@ -9,8 +9,8 @@ import pytest
 from harness import wait_until
 from origin import Reply
 from tls_upstreams import TlsMemcached, TlsRedis
-from upstreams import (USER, LoadFailed, Memcached, Nginx, PostgreSQL, Redis, Relay, get_any_key,
-                       make_certificate)
+from upstreams import (ONE_ADDRESS_REFUSES, USER, LoadFailed, Memcached, Nginx, PostgreSQL, Redis,
+                       Relay, assert_load_fails, get_any_key, make_certificate, with_localhost_at)
 
 pytest_plugins = ["upstreams"]
 
@@ -113,8 +113,7 @@ def test_a_connection_closed_while_idle_fails_no_load_and_no_write(link, how):
 
 
 def start_with_movable_name(link, address_file):
-    address_file.write_text("127.0.0.1")
-    return link.start(program="larder-faults", env={"LARDER_TEST_ADDRESS_FILE": str(address_file)})
+    return link.start(**with_localhost_at("127.0.0.1", address_file))
 
 
 def test_connections_follow_a_name_that_moves(link, tmp_path):
@@ -137,6 +136,22 @@ def test_a_name_that_cannot_be_looked_up_keeps_its_address_for_new_connections(l
     (tmp_path / "address").write_text("")
     link.server.advance(300)
     assert client.get("k") == b"v" and link.relay.connections == 2
+
+
+@pytest.mark.parametrize("addresses", ONE_ADDRESS_REFUSES)
+def test_an_address_that_refuses_fails_no_load_and_no_write(link, tmp_path, addresses):
+    client = link.start(WRITE_THROUGH, **with_localhost_at(addresses, tmp_path / "address"))
+    assert client.set("k", "v") == b"STORED" and link.upstream.fetch("k") == b"v"
+    assert link.stat("load_failure") == 0
+
+
+@only(*WITH_CA_FILE)
+@pytest.mark.parametrize("addresses", ONE_ADDRESS_REFUSES)
+def test_an_address_that_refuses_does_not_hide_a_bad_certificate(link, tmp_path, addresses):
+    config = link.config(ca_file=make_certificate(tmp_path)[0])
+    server = link.loading(config, **with_localhost_at(addresses, tmp_path / "address"))
+    assert_load_fails(server, "k", "certificate")
+    assert "refused" not in server.log()
 
 
 def test_connections_are_replaced_at_max_connection_age_and_at_a_reload(link):
@@ -223,23 +238,34 @@ def test_a_write_follows_a_redis_failover(link, tmp_path):
         assert client.set("k", "after") == b"STORED" and primary.fetch("k") == b"after"
 
 
+# If the name has other addresses, a read-only server is reached twice: it is first turned down in
+# the hope of a writable one.
 @only("postgresql")
-def test_a_write_follows_a_postgresql_failover(link):
+@pytest.mark.parametrize("addresses, while_read_only",
+                         [("127.0.0.1", 1), *[(both, 2) for both in ONE_ADDRESS_REFUSES]])
+def test_a_write_follows_a_postgresql_failover(link, tmp_path, addresses, while_read_only):
     with read_only(link.upstream):
-        client = link.start(WRITE_THROUGH)
+        client = link.start(WRITE_THROUGH, **with_localhost_at(addresses, tmp_path / "address"))
+    assert link.relay.connections == while_read_only
     assert client.set("k", "v") == b"STORED" and link.upstream.fetch("k") == b"v"
-    assert link.relay.connections == 2
+    assert link.relay.connections == while_read_only + 1
 
 
 @only("redis", "rediss", "postgresql")
-def test_an_upstream_that_stays_read_only_serves_loads_and_sees_few_new_connections(link):
+@pytest.mark.parametrize("addresses", ["127.0.0.1", ONE_ADDRESS_REFUSES[0]])
+def test_an_upstream_that_stays_read_only_serves_loads_and_sees_few_new_connections(
+        link, tmp_path, addresses):
     link.upstream.put("k", "v")
     with read_only(link.upstream):
-        client = link.start(WRITE_THROUGH + "breaker_failures = 2\nbreaker_cooldown = 1h")
+        client = link.start(WRITE_THROUGH + "breaker_failures = 2\nbreaker_cooldown = 1h",
+                            **with_localhost_at(addresses, tmp_path / "address"))
+        for_each_replacement = link.relay.connections
         for number in range(60):
             assert client.set(number, "w").startswith(b"SERVER_ERROR")
         assert client.get("k") == b"v"
-    assert link.relay.connections <= 7 + 2 * link.server.stats()["uptime"]
+    assert for_each_replacement == (len(addresses.split()) if link.scheme == "postgresql" else 1)
+    replacements = link.relay.connections / for_each_replacement
+    assert replacements <= 7 + 2 * link.server.stats()["uptime"]
 
 
 @only("http", "https", "memcached", "memcacheds")

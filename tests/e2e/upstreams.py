@@ -360,6 +360,16 @@ def get_any_key(client, key):
     return client.read(int(line.split()[1]) + 2)[:-2]
 
 
+# Tests' servers listen on 127.0.0.1, so the other address refuses every connection.
+ONE_ADDRESS_REFUSES = ["127.0.0.1 127.0.0.2", "127.0.0.2 127.0.0.1"]
+
+
+def with_localhost_at(addresses, address_file):
+    """Options for a larder that looks localhost up in this file, whatever /etc/hosts says."""
+    address_file.write_text(addresses)
+    return {"program": "larder-faults", "env": {"LARDER_TEST_ADDRESS_FILE": str(address_file)}}
+
+
 class LoadFailed(Exception):
     pass
 

@@ -1,5 +1,6 @@
 /* Linked into build/larder-faults with --wrap. If LARDER_TEST_ADDRESS_FILE is set, "localhost" has
- * the address that the file holds at the time of each lookup, or none while the file is empty. */
+ * the addresses that the file holds at the time of each lookup, in that order, with spaces between
+ * them. It has none while the file is empty. */
 #include <netdb.h>
 #include <netinet/in.h>
 #include <stdio.h>
@@ -19,8 +20,18 @@ int __wrap_getaddrinfo(const char *name, const char *service, const struct addri
     FILE *file = fopen(path, "re");
     if (!file)
         return EAI_AGAIN;
-    char address[INET6_ADDRSTRLEN];
-    const char *line = fgets(address, sizeof address, file);
+    char text[4 * INET6_ADDRSTRLEN] = "";
+    char *line = fgets(text, sizeof text, file);
     fclose(file);
-    return line ? __real_getaddrinfo(address, service, hints, found) : EAI_AGAIN;
+
+    /* The C library frees an answer one node at a time, so answers may be joined. */
+    *found = NULL;
+    struct addrinfo **end = found;
+    for (const char *address; (address = strsep(&line, " "));) {
+        if (__real_getaddrinfo(address, service, hints, end) != 0)
+            abort();
+        while (*end)
+            end = &(*end)->ai_next;
+    }
+    return *found ? 0 : EAI_AGAIN;
 }

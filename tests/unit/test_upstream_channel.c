@@ -12,7 +12,7 @@ static struct event_base *base;
 static struct channel channel;
 static int listener, peer;
 static char heard[256]; /* the input, or the cause of the failure */
-static bool failed_after_opening;
+static enum channel_state failed_in;
 
 static void on_open(struct channel *opened) {
     evbuffer_add_printf(opened->output, "hello");
@@ -23,8 +23,9 @@ static void on_input(struct channel *from UNUSED, struct text input) {
     snprintf(heard, sizeof heard, "%.*s", (int)input.length, input.data);
 }
 
-static void on_failure(struct channel *failed UNUSED, bool had_opened, const char *cause) {
-    failed_after_opening = had_opened;
+static void on_failure(struct channel *failed UNUSED, enum channel_state reached,
+                       const char *cause) {
+    failed_in = reached;
     snprintf(heard, sizeof heard, "%s", cause);
 }
 
@@ -70,7 +71,7 @@ START_TEST(bytes_travel_both_ways_and_a_close_shows_before_the_loop_runs) {
     ck_assert(channel_has_news(&channel));
     run_until_heard();
     ck_assert_ptr_nonnull(strstr(heard, "closed the connection"));
-    ck_assert(failed_after_opening);
+    ck_assert_int_eq(failed_in, CHANNEL_OPEN);
     close_channel();
 }
 END_TEST
@@ -81,7 +82,7 @@ START_TEST(tls_is_charged_to_the_reserve_and_a_broken_handshake_never_opens) {
     shutdown(peer, SHUT_WR);
     run_until_heard();
     ck_assert_ptr_nonnull(strstr(heard, "cannot connect by TLS to peer"));
-    ck_assert(!failed_after_opening);
+    ck_assert_int_eq(failed_in, CHANNEL_SHAKING_HANDS);
     close_channel();
 }
 END_TEST
