@@ -201,6 +201,8 @@ def test_a_write_that_finds_no_memory(start, size):
     observer = server.connect()
     cas_values = [store_old(observer, f"k{number}") for number in range(len(WRITES))]
     fill_up(observer, size)
+    # What is left may be just too small for a filler, and the refusals below free their old values.
+    fill_up(observer, 100)
     for number, write in enumerate(WRITES):
         key, leaves = f"k{number}", write.leaves
         if mode(write) == "add":
