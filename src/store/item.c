@@ -165,10 +165,8 @@ void item_copy(struct item *to, const struct item *from, size_t size) {
     STORE_RELAXED(&to->usage, LOAD_RELAXED(&from->usage));
 }
 
-bool item_extras_have_idle_limit(const struct item *item) {
-    unsigned shape = LOAD_RELAXED(&item->shape);
-    size_t flags_size = shape & SHAPE_FLAGS ? sizeof(uint32_t) : 0;
-    return item->bytes[item->key_length + (shape & SHAPE_LENGTH) + flags_size] & EXTRA_IDLE;
+bool item_extras_have_idle_limit(const char *extras) {
+    return extras[0] & EXTRA_IDLE;
 }
 
 void item_record_access(struct item *item, uint32_t usage) {

@@ -53,9 +53,9 @@ void item_copy(struct item *to, const struct item *from, size_t size);
  * dead and records the access in the copy. */
 void item_record_access(struct item *item, uint32_t usage);
 void item_carry_access(struct item *original, struct item *copy);
-bool item_extras_have_idle_limit(const struct item *item);
 
 size_t item_extras_size(const char *extras);
+bool item_extras_have_idle_limit(const char *extras);
 void item_decode_extras(const char *extras, struct entry *entry);
 uint64_t item_serial_from_extras(const struct item *item);
 
@@ -75,14 +75,21 @@ static inline bool item_has(const struct item *item, unsigned usage) {
     return LOAD_RELAXED(&item->usage) & usage;
 }
 
+/* Where in `bytes` the extras start, or would. */
+static inline size_t item_extras_offset(const struct item *item, unsigned shape) {
+    size_t flags_size = shape & SHAPE_FLAGS ? sizeof(uint32_t) : 0;
+    return item->key_length + (shape & SHAPE_LENGTH) + flags_size;
+}
+
 static inline bool item_has_idle_limit(const struct item *item) {
-    return UNLIKELY(LOAD_RELAXED(&item->shape) & SHAPE_EXTRAS) && item_extras_have_idle_limit(item);
+    unsigned shape = LOAD_RELAXED(&item->shape);
+    return UNLIKELY(shape & SHAPE_EXTRAS) &&
+           item_extras_have_idle_limit(item->bytes + item_extras_offset(item, shape));
 }
 
 static inline size_t item_size(const struct item *item) {
     unsigned shape = LOAD_RELAXED(&item->shape);
-    size_t length =
-        item->key_length + (shape & SHAPE_LENGTH) + (shape & SHAPE_FLAGS ? sizeof(uint32_t) : 0);
+    size_t length = item_extras_offset(item, shape);
     if (shape & SHAPE_EXTRAS)
         length += item_extras_size(item->bytes + length);
     return item_align(sizeof *item + length);
