@@ -14,6 +14,8 @@ from origin import Origin, Reply
 from programs import output_of, refusal
 from test_admin import Rendered, fetch, start as start_with_admin
 
+pytest_plugins = ["upstreams"]
+
 VALUE = value_of("k", 5000)
 
 
@@ -258,6 +260,33 @@ def test_a_read_that_is_made_again_wins_the_lease_of_a_stale_value(larder, tmp_p
     disk.behave("well")
     assert client.line() == b"VA 5000 X W"
     assert server.connect().ask("mg k") == b"HD Z X"
+
+
+def test_a_delete_waits_for_its_connections_read_that_is_put_off_for_want_of_memory(
+        larder, tmp_path, http_origin):
+    gate = http_origin.gate()
+    slow, large = value_of("slow", 3 * MIB), value_of("k", 3 * MIB)
+    http_origin.script("/slow", Reply(slow, gate=gate, gate_after=-1))
+    disk = Disk(tmp_path)
+    config = f"[cache slow]\nprefix = slow\nupstream = {http_origin.url()}\nload_timeout = 1m\n"
+    server = disk.start(larder, "-m", 32, "-I", "4m", *PATIENT, config=config)
+    client, other = server.connect(), server.connect()
+    client.set("k", VALUE)
+    move_out(server, 1)
+    disk.behave("reads hang")
+    client.send("get slow k\r\ndelete k\r\n")
+    wait_until(lambda: server.stats()["flash_reads_pending"])
+
+    # The read starts again, and finds a value that is too large to be fetched ahead of its turn.
+    wait_until(lambda: server.stats()["buffer_bytes"] > 3 * MIB, "the load to take its memory")
+    assert other.set("k", large) == b"STORED"
+    move_out(server, 1)
+    disk.behave("well")
+    wait_until(lambda: not server.stats()["flash_reads_pending"])
+    assert server.stats()["flash_reads"] == 1 and other.ask("mg k") == b"HD"
+    gate.open()
+    assert client.values() == {b"slow": slow, b"k": large}
+    assert client.line() == b"DELETED"
 
 
 def test_a_write_beats_the_move_of_the_value_before_it_even_with_the_same_cas(larder, tmp_path):

@@ -112,11 +112,24 @@ START_TEST(blobs_keep_their_bytes_through_any_mix_of_resizing_freeing_and_purgin
 }
 END_TEST
 
+START_TEST(values_go_to_each_arena_in_turn_unless_the_thread_has_left_a_gap) {
+    heap_plan_for(128 * MIB, 2); /* four arenas */
+    char *values[8];
+    for (size_t i = 0; i < COUNT_OF(values); i++)
+        values[i] = filled(5000, 1);
+    for (size_t i = 0; i < 4; i++)
+        ck_assert_int_eq(values[i + 4] - values[i], 5056);
+    heap_free(values[2]);
+    ck_assert_ptr_eq(heap_allocate(5000), values[2]);
+}
+END_TEST
+
 void suite_fill(TCase *tests) {
     tcase_add_test(tests, values_lie_back_to_back_and_gaps_join);
     tcase_add_test(tests, a_value_takes_the_smallest_gap_that_will_do);
     tcase_add_test(tests, gaps_keep_their_pages_until_they_outweigh_a_quarter_of_the_values);
     tcase_add_test(tests, locked_pages_are_purged_too_where_the_kernel_can);
+    tcase_add_test(tests, values_go_to_each_arena_in_turn_unless_the_thread_has_left_a_gap);
     tcase_add_test(tests, a_value_may_be_larger_than_a_region);
     tcase_add_test(tests, blobs_keep_their_bytes_through_any_mix_of_resizing_freeing_and_purging);
 }
