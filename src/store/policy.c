@@ -18,8 +18,8 @@ enum {
 /* How much one write may move in search of an item to evict. */
 struct budget {
     unsigned chances[QUEUES];
-    enum eviction_effort effort;
-    struct eviction_search *search; /* needed for EFFORT_THOROUGH */
+    bool gives_reprieves; /* see is_reprieved */
+    struct eviction_search *search;
 };
 
 /* An item that may be moved or evicted. */
@@ -112,8 +112,26 @@ static bool move(struct segment *segment, const struct pick *pick, enum queue_na
     return segment_move(segment, pick->reference, pick->hash, to);
 }
 
-/* Finds the first unreferenced item of a queue, moving those before it to `reward`. When the
- * chances are used up, any item will do, except the one last written. */
+/* A hit on a small item is worth as much as one on a large item, and takes less room. So an item
+ * that has been read may get a *reprieve*: another trip through its queue. Its chance falls from 1
+ * to 0 as its size rises to twice the mean, so an item of a fifth of the mean makes ten trips.
+ *
+ * The window gives no reprieves, so that a store that is all window behaves as LRU does. Half of a
+ * write's chances are kept for items that are in use. */
+static bool is_reprieved(const struct segment *segment, enum queue_name name,
+                         const struct budget *budget, const struct pick *pick) {
+    if (!budget->gives_reprieves || name == QUEUE_WINDOW || !item_has(pick->item, USAGE_FETCHED) ||
+        budget->chances[name] <= SECOND_CHANCES / 2)
+        return false;
+    uint64_t twice_the_mean = 2 * segment_bytes(segment) / segment_count(segment);
+    /* The reference changes with each trip, and so gives a new draw. */
+    uint64_t draw = hash_remix(pick->hash ^ pick->reference) % twice_the_mean;
+    return draw >= item_footprint(pick->item);
+}
+
+/* Finds the first item of a queue that is neither referenced nor reprieved. Referenced items before
+ * it move to `reward`. When the chances are used up, any item will do, except the one last written.
+ */
 static bool pick_unused(struct segment *segment, enum queue_name name, enum queue_name reward,
                         struct budget *budget, struct pick *pick) {
     unsigned *chances = &budget->chances[name];
@@ -121,11 +139,14 @@ static bool pick_unused(struct segment *segment, enum queue_name name, enum queu
         if (pick->reference == segment->fresh) {
             if (segment->blocks.queues[name].count == 1 || !move(segment, pick, name))
                 return false;
-        } else if (*chances && consume(segment, pick) && move(segment, pick, reward)) {
-            --*chances;
-        } else {
-            return true;
+            continue;
         }
+        bool in_use = *chances && consume(segment, pick);
+        if (!in_use && !is_reprieved(segment, name, budget, pick))
+            return true;
+        if (!move(segment, pick, in_use ? reward : name))
+            return true;
+        --*chances;
     }
     return false;
 }
@@ -153,13 +174,14 @@ static bool pick_evictable(struct segment *segment, enum queue_name name, enum q
                            struct budget *budget, struct pick *pick) {
     uint64_t count = segment->blocks.queues[name].count;
     uint64_t skips = min_u64(count, SKIPS);
-    if (UNLIKELY(budget->effort == EFFORT_THOROUGH)) {
+    enum eviction_effort effort = budget->search->effort;
+    if (UNLIKELY(effort == EFFORT_THOROUGH)) {
         bool *all_young = &budget->search->all_young[name];
         *all_young = *all_young || !holds_evictable(segment, name);
         skips = *all_young ? 0 : count;
     }
     for (; pick_unused(segment, name, reward, budget, pick); skips--) {
-        if (LIKELY(!is_young(segment, pick->item)) || budget->effort == EFFORT_EVEN_YOUNG)
+        if (LIKELY(!is_young(segment, pick->item)) || effort == EFFORT_EVEN_YOUNG)
             return true;
         if (!skips || !move(segment, pick, name))
             return false;
@@ -328,9 +350,9 @@ static void drain_protected(struct segment *segment, struct budget *budget) {
             return;
 }
 
-static struct budget budget_for(const struct segment *segment) {
+static struct budget budget_for(const struct segment *segment, struct eviction_search *search) {
     unsigned each = segment->store->policy == POLICY_LRU ? LRU_SECOND_CHANCES : SECOND_CHANCES;
-    return (struct budget){{each, each, each}, EFFORT_QUICK, NULL};
+    return (struct budget){.chances = {each, each, each}, .search = search};
 }
 
 /* Whether the item just written is large, and the window is over its share. The segment then
@@ -362,9 +384,12 @@ static enum room make_room(struct segment *segment, struct budget *budget) {
 }
 
 void policy_balance(struct segment *segment) {
-    if (segment->store->policy == POLICY_NONE)
+    const struct store *store = segment->store;
+    if (store->policy == POLICY_NONE)
         return;
-    struct budget budget = budget_for(segment);
+    struct eviction_search search = {.effort = EFFORT_QUICK};
+    struct budget budget = budget_for(segment, &search);
+    budget.gives_reprieves = store->policy == POLICY_TINYLFU && !store->counts_entries;
     bool full = space_needed(segment);
     /* In a loop, the window holds just the misses that are not to be kept. */
     if (full && make_room(segment, &budget) != ROOM_MADE)
@@ -381,11 +406,11 @@ bool policy_evict(struct segment *segment, enum entry_change cause,
     if (segment->store->policy == POLICY_NONE)
         return false;
     enum eviction_effort effort = search->effort;
-    struct budget budget = {.effort = effort, .search = search};
+    struct budget budget = {.search = search};
     if (effort > EFFORT_QUICK)
         return evict_victim(segment, &budget, cause);
     if (!epoch_backlogged())
-        budget = budget_for(segment);
+        budget = budget_for(segment, search);
     if (cause == REMOVED_SIZE && evict_by_duel(segment, &budget))
         return true;
     return effort == EFFORT_QUICK && evict_victim(segment, &budget, cause);

@@ -1,3 +1,4 @@
+#include "store/segment.h"
 #include "store_support.h"
 
 START_TEST(max_items_is_reached_and_never_exceeded) {
@@ -218,6 +219,37 @@ START_TEST(large_writes_that_nobody_reads_leave_popular_keys_alone) {
 }
 END_TEST
 
+START_TEST(small_values_that_were_read_outlast_large_ones_under_tinylfu_alone) {
+    configure(_i ? "[server]\nmemory = 16m\npolicy = lru\n" : "[server]\nmemory = 16m\n");
+    for (unsigned i = 0; i < 2 * 3500; i++) {
+        demand_key("small", i % 3500, 100);
+        demand_key("large", i % 3500, 4000);
+    }
+    pass_time(120000);
+    /* These are young, so the room comes from the others, without a duel. */
+    write_keys("new", 750, 4000);
+    unsigned small_lost = 3500 - held("small", 3500);
+    unsigned large_lost = 3500 - held("large", 3500);
+    ck_assert_uint_ge(large_lost, 400);
+    if (_i)
+        ck_assert_uint_ge(small_lost, 400);
+    else
+        ck_assert_uint_le(small_lost, large_lost / 2);
+}
+END_TEST
+
+START_TEST(a_reload_to_lru_ends_the_treatment_of_a_loop) {
+    configure("[server]\nmax_items = 500\n");
+    for (unsigned i = 0; i < 20 * 1000; i++) {
+        now += 40;
+        demand_key("loop", i % 1000, 10);
+    }
+    ck_assert(catalog->stores[0].store->shadow.looping);
+    configure("[server]\nmax_items = 500\npolicy = lru\n");
+    ck_assert(!catalog->stores[0].store->shadow.looping);
+}
+END_TEST
+
 START_TEST(lru_evicts_what_was_used_longest_ago) {
     configure("[server]\nmax_items = 100\npolicy = lru\n");
     write_keys("k", 100, 10);
@@ -348,6 +380,9 @@ void suite_fill(TCase *tests) {
     tcase_add_test(tests, popular_keys_that_are_invalidated_and_set_again_do_not_shrink_the_window);
     tcase_add_loop_test(tests, a_hot_key_does_not_make_way_for_the_keys_of_a_loop, 0, 2);
     tcase_add_test(tests, large_writes_that_nobody_reads_leave_popular_keys_alone);
+    tcase_add_loop_test(tests, small_values_that_were_read_outlast_large_ones_under_tinylfu_alone,
+                        0, 2);
+    tcase_add_test(tests, a_reload_to_lru_ends_the_treatment_of_a_loop);
     tcase_add_test(tests, lru_evicts_what_was_used_longest_ago);
     tcase_add_test(tests, policy_none_refuses_new_keys_when_full_and_still_takes_overwrites);
     tcase_add_loop_test(tests, after_a_change_of_value_size_the_new_working_set_is_held_whole, 0,
