@@ -114,7 +114,7 @@ static bool move(struct segment *segment, const struct pick *pick, enum queue_na
 
 /* A hit on a small item is worth as much as one on a large item, and takes less room. So an item
  * that has been read may get a *reprieve*: another trip through its queue. Its chance falls from 1
- * to 0 as its size rises to twice the mean, so an item of a fifth of the mean makes ten trips.
+ * to 0 as its size rises to twice the mean, so one a fifth of the mean makes up to ten trips.
  *
  * The window gives no reprieves, so that a store that is all window behaves as LRU does. Half of a
  * write's chances are kept for items that are in use. */
@@ -124,8 +124,9 @@ static bool is_reprieved(const struct segment *segment, enum queue_name name,
         budget->chances[name] <= SECOND_CHANCES / 2)
         return false;
     uint64_t twice_the_mean = 2 * segment_bytes(segment) / segment_count(segment);
-    /* The reference changes with each trip, and so gives a new draw. */
-    uint64_t draw = hash_remix(pick->hash ^ pick->reference) % twice_the_mean;
+    /* The reference changes with each trip, so there is one draw for each. */
+    uint32_t random = (uint32_t)hash_remix(pick->hash ^ pick->reference);
+    uint32_t draw = hash_reduce(random, (uint32_t)twice_the_mean);
     return draw >= item_footprint(pick->item);
 }
 

@@ -13,7 +13,7 @@ struct batcher_call {
     struct upstream_request *request;
     struct batcher_connection *connection;
     size_t addresses_tried;
-    bool was_answered;     /* a server was at one of those, and `cause` is from there */
+    bool was_answered;     /* a server answered at an address already tried, and gave `cause` */
     unsigned changes_seen; /* the resolver's count when it was submitted */
     bool was_stranded;
     bool repeatable; /* as last found by mark_repeatable */

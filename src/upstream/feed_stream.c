@@ -1,8 +1,8 @@
 /* The feeds of a larder and of Redis. They connect and log in as those upstreams do, and then hand
  * all input to a feed decoder.
  *
- * An attempt passes over the addresses at which nothing listens, and fails for that only if all are
- * so. localhost often has one such address, which must neither be logged nor hide a real cause. */
+ * An attempt skips addresses that refuse the connection, and reports a refusal only if all of them
+ * refuse. localhost often has one such address, which must not be logged or hide a real cause. */
 #include <stdlib.h>
 
 #include "upstream/channel.h"
