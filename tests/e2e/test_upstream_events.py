@@ -112,12 +112,8 @@ def test_a_connection_closed_while_idle_fails_no_load_and_no_write(link, how):
     assert client.ask("delete k") == b"DELETED" and link.upstream.fetch("k") is None
 
 
-def start_with_movable_name(link, address_file):
-    return link.start(**with_localhost_at("127.0.0.1", address_file))
-
-
 def test_connections_follow_a_name_that_moves(link, tmp_path):
-    client = start_with_movable_name(link, tmp_path / "address")
+    client = link.start(**with_localhost_at("127.0.0.1", tmp_path / "address"))
     with OtherAddressRelay(link.relay) as moved:
         (tmp_path / "address").write_text("127.0.0.2")
         link.server.advance(31)
@@ -132,7 +128,7 @@ def test_connections_follow_a_name_that_moves(link, tmp_path):
 
 def test_a_name_that_cannot_be_looked_up_keeps_its_address_for_new_connections(link, tmp_path):
     link.upstream.put("k", "v")
-    client = start_with_movable_name(link, tmp_path / "address")
+    client = link.start(**with_localhost_at("127.0.0.1", tmp_path / "address"))
     (tmp_path / "address").write_text("")
     link.server.advance(300)
     assert client.get("k") == b"v" and link.relay.connections == 2
