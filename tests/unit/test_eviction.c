@@ -248,8 +248,8 @@ START_TEST(a_reload_to_lru_ends_the_treatment_of_a_loop) {
     configure("[server]\nmax_items = 500\npolicy = lru\n");
     ck_assert(!catalog->stores[0].store->shadow.looping);
     write_keys("new", 1000, 10);
-    for (unsigned number = 0; number < 1000; number++)
-        ck_assert_int_eq(read_key("new", number), number >= 500);
+    ck_assert_uint_eq(held("new", 500), 0);
+    ck_assert_uint_eq(held("new", 1000), 500);
 }
 END_TEST
 
